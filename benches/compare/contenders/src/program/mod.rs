@@ -1,0 +1,57 @@
+//! The program that every contender runs. It is a module of each binary, not a library, so that
+//! the compiler sees the allocator just as it does in a user's own program.
+//!
+//! Results go to stdout as `name value` lines, for the driver to read.
+
+mod allocator_bound;
+mod applications;
+mod block;
+mod counted_pairs;
+mod memory;
+mod proc_self;
+mod random;
+mod soak;
+mod threads;
+mod workload;
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+const USAGE: &str = "usage: list | run WORKLOAD THREADS | memory SCENARIO [SIZE] \
+                     | soak SECONDS SAMPLES THREADS | pairs constant|variable COUNT";
+
+pub fn main() -> ExitCode {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
+    if dispatch(&arguments).is_none() {
+        eprintln!("{USAGE}");
+        return ExitCode::FAILURE;
+    }
+    ExitCode::SUCCESS
+}
+
+/// Returns `None` if the arguments make no sense.
+fn dispatch(arguments: &[&str]) -> Option<()> {
+    let positive = |text: &str| text.parse::<usize>().ok().filter(|&number| number > 0);
+    match *arguments {
+        ["list"] => workload::list(),
+        ["run", name, threads] => workload::find(name)?.measure(positive(threads)?),
+        ["memory", "burst-in-order"] => memory::burst::once(memory::burst::Order::Allocation),
+        ["memory", "burst-shuffled"] => memory::burst::once(memory::burst::Order::Shuffled),
+        ["memory", "burst-repeated", count] => memory::burst::repeated(positive(count)?),
+        ["memory", "shifting-sizes"] => memory::shifting_sizes::run(),
+        ["memory", "trivial"] => memory::idle::trivial_program(),
+        ["memory", "idle-threads", count] => memory::idle::idle_threads(positive(count)?),
+        ["memory", "scale-heap", mib] => memory::scale::heap(positive(mib)?),
+        ["memory", "scale-threads", count] => memory::scale::threads(positive(count)?),
+        ["soak", seconds, samples, threads] => soak::run(
+            Duration::from_secs(positive(seconds)? as u64),
+            positive(samples)?,
+            positive(threads)?,
+        ),
+        ["pairs", "constant", count] => counted_pairs::constant_size(positive(count)?),
+        ["pairs", "variable", count] => counted_pairs::variable_size(positive(count)?),
+        _ => return None,
+    }
+    Some(())
+}
