@@ -39,8 +39,5 @@ impl Contender {
 
 /// The contenders that give memory back at all.
 pub fn without_floor(contenders: &[Contender]) -> Vec<&Contender> {
-    contenders
-        .iter()
-        .filter(|contender| contender.role != Role::Floor)
-        .collect()
+    contenders.iter().filter(|contender| contender.role != Role::Floor).collect()
 }

@@ -10,10 +10,8 @@ use crate::table::Table;
 const PAIRS: u32 = 200_000;
 
 pub fn run(contenders: &[Contender]) -> Result<String> {
-    let mut table = Table::new(
-        "allocator",
-        ["size known at compile time", "size known at run time"],
-    );
+    let mut table =
+        Table::new("allocator", ["size known at compile time", "size known at run time"]);
     for contender in contenders {
         eprintln!("counting {}", contender.name);
         let cells = match per_pair(contender, "constant") {

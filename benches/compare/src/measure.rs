@@ -12,9 +12,7 @@ pub struct Readings(pub String);
 impl Readings {
     pub fn text(&self, name: &str) -> Result<&str> {
         let mut words = self.0.split_whitespace().skip_while(|word| *word != name);
-        Ok(words
-            .nth(1)
-            .ok_or(format!("no {name} in the output {:?}", self.0))?)
+        Ok(words.nth(1).ok_or(format!("no {name} in the output {:?}", self.0))?)
     }
 
     pub fn number(&self, name: &str) -> Result<f64> {

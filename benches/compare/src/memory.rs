@@ -48,13 +48,7 @@ struct Scenario {
 
 impl Scenario {
     fn new(group: &'static str, name: &'static str, title: impl Into<String>) -> Self {
-        Self {
-            group,
-            name,
-            size: None,
-            title: title.into(),
-            rows: Vec::new(),
-        }
+        Self { group, name, size: None, title: title.into(), rows: Vec::new() }
     }
 
     fn size(mut self, size: usize) -> Self {
@@ -88,14 +82,10 @@ fn scenarios() -> Vec<Scenario> {
             .row("RSS beyond requests, %", Percent("overhead"))
     };
     let threads = |count| {
-        Scenario::new(
-            "scale",
-            "scale-threads",
-            format!("{count} threads of 8 MiB"),
-        )
-        .size(count)
-        .row("replace at random, wall ns", Nanoseconds("replace_ns"))
-        .row("RSS beyond requests, %", Percent("overhead"))
+        Scenario::new("scale", "scale-threads", format!("{count} threads of 8 MiB"))
+            .size(count)
+            .row("replace at random, wall ns", Nanoseconds("replace_ns"))
+            .row("RSS beyond requests, %", Percent("overhead"))
     };
     vec![
         burst("burst-in-order", "512 MiB burst, freed in order"),
@@ -103,12 +93,8 @@ fn scenarios() -> Vec<Scenario> {
         repeated
             .row("first burst, ms", BurstMilliseconds(1))
             .row("last burst, ms", BurstMilliseconds(BURST_REPEATS)),
-        Scenario::new(
-            "footprint",
-            "shifting-sizes",
-            "256 MiB in each size in turn",
-        )
-        .row("peak RSS, MiB", Mebibytes("peak_rss")),
+        Scenario::new("footprint", "shifting-sizes", "256 MiB in each size in turn")
+            .row("peak RSS, MiB", Mebibytes("peak_rss")),
         Scenario::new("footprint", "trivial", "Trivial program")
             .row("RSS, MiB", Mebibytes("rss"))
             .row("address space, MiB", Mebibytes("address_space")),
@@ -134,10 +120,7 @@ pub fn run(contenders: &[Contender], options: &Options) -> Result<String> {
             eprintln!("round {}/{rounds}: {}", round + 1, scenario.title);
             run_round(round, &arguments, contenders.iter().copied().zip(&mut runs))?;
         }
-        table.push(
-            &format!("**{}**", scenario.title),
-            vec![String::new(); contenders.len()],
-        );
+        table.push(&format!("**{}**", scenario.title), vec![String::new(); contenders.len()]);
         for (label, figure) in &scenario.rows {
             let cell = |runs: &Vec<Readings>| {
                 let value = median(runs, |readings| figure.value(readings))?;
@@ -146,8 +129,5 @@ pub fn run(contenders: &[Contender], options: &Options) -> Result<String> {
             table.push(label, runs.iter().map(cell).collect::<Result<Vec<_>>>()?);
         }
     }
-    Ok(format!(
-        "Profile: {}. Rounds: {rounds} (medians).\n\n{table}",
-        options.profile()
-    ))
+    Ok(format!("Profile: {}. Rounds: {rounds} (medians).\n\n{table}", options.profile()))
 }

@@ -99,12 +99,7 @@ impl Options {
 }
 
 fn list(parser: &mut lexopt::Parser) -> Result<Vec<String>> {
-    Ok(parser
-        .value()?
-        .string()?
-        .split(',')
-        .map(str::to_owned)
-        .collect())
+    Ok(parser.value()?.string()?.split(',').map(str::to_owned).collect())
 }
 
 fn number(
@@ -112,11 +107,7 @@ fn number(
     option: &str,
     range: RangeInclusive<usize>,
 ) -> Result<usize> {
-    let number = parser
-        .value()?
-        .parse()
-        .ok()
-        .filter(|number| range.contains(number));
+    let number = parser.value()?.parse().ok().filter(|number| range.contains(number));
     let (low, high) = range.into_inner();
     Ok(number.ok_or(format!("{option} takes a number from {low} to {high}"))?)
 }

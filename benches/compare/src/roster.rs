@@ -26,31 +26,16 @@ const RECIPES: [Recipe; 10] = [
     Recipe::subject("blockpool-small-pages", &[]),
     Recipe::subject("blockpool-sampled", &[]),
     Recipe::subject("blockpool-debug", &[]),
-    Recipe {
-        name: "floor",
-        feature: "",
-        role: Role::Floor,
-        sets: &["default"],
-    },
+    Recipe { name: "floor", feature: "", role: Role::Floor, sets: &["default"] },
 ];
 
 impl Recipe {
     const fn peer(name: &'static str, feature: &'static str) -> Self {
-        Self {
-            name,
-            feature,
-            role: Role::Peer,
-            sets: &["default", "peers"],
-        }
+        Self { name, feature, role: Role::Peer, sets: &["default", "peers"] }
     }
 
     const fn subject(name: &'static str, sets: &'static [&'static str]) -> Self {
-        Self {
-            name,
-            feature: "blockpool",
-            role: Role::Subject,
-            sets,
-        }
+        Self { name, feature: "blockpool", role: Role::Subject, sets }
     }
 
     fn answers_to(&self, name: &str) -> bool {
@@ -69,9 +54,7 @@ impl Recipe {
             .arg(&target)
             .status()?;
         if !status.success() {
-            return Err(
-                format!("cannot build {}; --allocators can leave it out", self.name).into(),
-            );
+            return Err(format!("cannot build {}; --allocators can leave it out", self.name).into());
         }
         Ok(Contender {
             name: self.name.to_owned(),
@@ -108,14 +91,9 @@ fn prebuilt(options: &Options) -> Result<Vec<Contender>> {
         {
             return Err(format!("--with: the name {name:?} is taken").into());
         }
-        let binary = path
-            .canonicalize()
-            .map_err(|error| format!("--with: {}: {error}", path.display()))?;
-        contenders.push(Contender {
-            name: name.clone(),
-            role: Role::Subject,
-            binary,
-        });
+        let binary =
+            path.canonicalize().map_err(|error| format!("--with: {}: {error}", path.display()))?;
+        contenders.push(Contender { name: name.clone(), role: Role::Subject, binary });
     }
     Ok(contenders)
 }
@@ -123,9 +101,5 @@ fn prebuilt(options: &Options) -> Result<Vec<Contender>> {
 /// The one that the driver itself was built in.
 fn target_directory() -> Result<PathBuf> {
     let driver = std::env::current_exe()?;
-    Ok(driver
-        .ancestors()
-        .nth(2)
-        .ok_or("run the driver with `cargo run`")?
-        .to_owned())
+    Ok(driver.ancestors().nth(2).ok_or("run the driver with `cargo run`")?.to_owned())
 }

@@ -24,10 +24,7 @@ pub fn run(contenders: &[Contender], options: &Options) -> Result<String> {
         running.push((&contender.name, child, lines));
     }
 
-    let mut table = Table::new(
-        "seconds",
-        contenders.iter().map(|contender| &contender.name),
-    );
+    let mut table = Table::new("seconds", contenders.iter().map(|contender| &contender.name));
     for sample in 1..=SAMPLES {
         let mut cells = Vec::new();
         for (name, _, lines) in &mut running {
@@ -35,10 +32,7 @@ pub fn run(contenders: &[Contender], options: &Options) -> Result<String> {
             let (rss, peak) = (readings.number("rss")?, readings.number("peak_rss")?);
             cells.push(format!("{:.0} ({:.0})", rss / MIB, peak / MIB));
         }
-        let seconds = format!(
-            "{:.1}",
-            (sample * options.soak_seconds) as f64 / SAMPLES as f64
-        );
+        let seconds = format!("{:.1}", (sample * options.soak_seconds) as f64 / SAMPLES as f64);
         eprintln!("{seconds:>5} s: {}", cells.join("  "));
         table.push(&seconds, cells);
     }

@@ -16,18 +16,14 @@ impl Table {
     }
 
     pub fn push(&mut self, label: &str, cells: impl IntoIterator<Item = String>) {
-        self.rows
-            .push([label.to_owned()].into_iter().chain(cells).collect());
+        self.rows.push([label.to_owned()].into_iter().chain(cells).collect());
     }
 }
 
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let width = |column: usize| {
-            self.rows
-                .iter()
-                .map(|row| row[column].chars().count())
-                .fold(2, usize::max)
+            self.rows.iter().map(|row| row[column].chars().count()).fold(2, usize::max)
         };
         for (index, row) in self.rows.iter().enumerate() {
             write!(f, "| {:<1$} |", row[0], width(0))?;

@@ -42,9 +42,7 @@ const fn class_of(size: usize) -> usize {
 /// `LocalKey::with` is not marked `#[inline]`, and can leave a call on the fast path.
 #[inline]
 fn with_list<T>(layout: Layout, action: impl FnOnce(&Cell<*mut u8>) -> T) -> T {
-    FREE_LISTS
-        .try_with(|lists| action(&lists[class_of(layout.size())]))
-        .unwrap()
+    FREE_LISTS.try_with(|lists| action(&lists[class_of(layout.size())])).unwrap()
 }
 
 #[cold]

@@ -26,15 +26,9 @@ struct Bar<'a> {
 
 /// The floor is left out, since its means cover fewer workloads.
 pub fn draw(results: &Results, settings: &str, path: &Path) -> Result<()> {
-    let shown: Vec<_> = (results
-        .with_role(Role::Subject)
-        .map(|index| (index, SUBJECT_COLOUR)))
-    .chain(
-        results
-            .with_role(Role::Peer)
-            .map(|index| (index, PEER_COLOUR)),
-    )
-    .collect();
+    let shown: Vec<_> = (results.with_role(Role::Subject).map(|index| (index, SUBJECT_COLOUR)))
+        .chain(results.with_role(Role::Peer).map(|index| (index, PEER_COLOUR)))
+        .collect();
     let groups = results.groups().count();
     let height = groups as u32 * (shown.len() as u32 * BAR_PITCH + PANEL_PADDING);
     let canvas = SVGBackend::new(path, (WIDTH, height + FOOTER_HEIGHT)).into_drawing_area();
@@ -46,11 +40,7 @@ pub fn draw(results: &Results, settings: &str, path: &Path) -> Result<()> {
         for (metric, panel) in Metric::ALL.into_iter().zip(panels) {
             let bar = |&(index, colour)| {
                 let ratio = mean_ratio(rows, metric, index, results.baseline)?;
-                Some(Bar {
-                    name: results.name(index),
-                    ratio,
-                    colour,
-                })
+                Some(Bar { name: results.name(index), ratio, colour })
             };
             let bars = shown.iter().filter_map(bar).collect();
             draw_panel(panel, &format!("{}: {group}", metric.name()), bars)?;

@@ -23,9 +23,8 @@ struct Workload {
 pub fn run(contenders: &[Contender], options: &Options) -> Result<String> {
     let rounds = options.rounds.unwrap_or(5);
     let threads = options.threads.to_string();
-    let mut workloads = options.select(catalogue(contenders)?, |workload| {
-        [&workload.name, &workload.group]
-    })?;
+    let mut workloads =
+        options.select(catalogue(contenders)?, |workload| [&workload.name, &workload.group])?;
     for round in 0..rounds {
         eprint!("round {}/{rounds}:", round + 1);
         let outcome = workloads.iter_mut().try_for_each(|workload| {
@@ -40,23 +39,14 @@ pub fn run(contenders: &[Contender], options: &Options) -> Result<String> {
         outcome?;
     }
 
-    let rows = workloads
-        .into_iter()
-        .map(Workload::into_row)
-        .collect::<Result<_>>()?;
+    let rows = workloads.into_iter().map(Workload::into_row).collect::<Result<_>>()?;
     let results = Results::new(contenders, rows);
-    let settings = format!(
-        "Profile: {}. Threads: {threads}. Rounds: {rounds} (medians).",
-        options.profile()
-    );
+    let settings =
+        format!("Profile: {}. Threads: {threads}. Rounds: {rounds} (medians).", options.profile());
     if let Some(directory) = &options.out {
         chart::draw(&results, &settings, &directory.join("speed.svg"))?;
     }
-    Ok(format!(
-        "{settings}\n{}{}",
-        tables::render(&results),
-        summary::render(&results)
-    ))
+    Ok(format!("{settings}\n{}{}", tables::render(&results), summary::render(&results)))
 }
 
 /// Asks the program itself, so that the workloads are listed in one place.
@@ -103,10 +93,6 @@ impl Workload {
             }))
         };
         let medians = self.runs.iter().map(medians).collect::<Result<_>>()?;
-        Ok(Row {
-            workload: self.name,
-            group: self.group,
-            medians,
-        })
+        Ok(Row { workload: self.name, group: self.group, medians })
     }
 }

@@ -34,12 +34,10 @@ pub struct Row {
 
 impl Row {
     pub fn value(&self, metric: Metric, contender: usize) -> Option<f64> {
-        self.medians[contender]
-            .as_ref()
-            .map(|medians| match metric {
-                Metric::Time => medians.milliseconds,
-                Metric::PeakRss => medians.peak_mebibytes,
-            })
+        self.medians[contender].as_ref().map(|medians| match metric {
+            Metric::Time => medians.milliseconds,
+            Metric::PeakRss => medians.peak_mebibytes,
+        })
     }
 
     pub fn ratio(&self, metric: Metric, contender: usize, against: usize) -> Option<f64> {
@@ -56,19 +54,13 @@ pub struct Results<'a> {
 
 impl<'a> Results<'a> {
     pub fn new(contenders: &'a [Contender], rows: Vec<Row>) -> Self {
-        let mut results = Self {
-            contenders,
-            rows,
-            baseline: 0,
-        };
+        let mut results = Self { contenders, rows, baseline: 0 };
         results.baseline = results.find("mimalloc").unwrap_or(0);
         results
     }
 
     pub fn find(&self, name: &str) -> Option<usize> {
-        self.contenders
-            .iter()
-            .position(|contender| contender.name == name)
+        self.contenders.iter().position(|contender| contender.name == name)
     }
 
     pub fn name(&self, contender: usize) -> &str {
@@ -81,23 +73,17 @@ impl<'a> Results<'a> {
 
     /// Each group's name and rows.
     pub fn groups(&self) -> impl Iterator<Item = (&str, &[Row])> {
-        self.rows
-            .chunk_by(|a, b| a.group == b.group)
-            .map(|rows| (rows[0].group.as_str(), rows))
+        self.rows.chunk_by(|a, b| a.group == b.group).map(|rows| (rows[0].group.as_str(), rows))
     }
 }
 
 /// The geometric mean of the ratios, over the rows that both contenders ran.
 pub fn mean_ratio(rows: &[Row], metric: Metric, contender: usize, against: usize) -> Option<f64> {
-    geometric_mean(
-        rows.iter()
-            .filter_map(|row| row.ratio(metric, contender, against)),
-    )
+    geometric_mean(rows.iter().filter_map(|row| row.ratio(metric, contender, against)))
 }
 
 pub fn geometric_mean(values: impl Iterator<Item = f64>) -> Option<f64> {
-    let (count, log_sum) = values.fold((0.0, 0.0), |(count, sum), value| {
-        (count + 1.0, sum + value.ln())
-    });
+    let (count, log_sum) =
+        values.fold((0.0, 0.0), |(count, sum), value| (count + 1.0, sum + value.ln()));
     (count > 0.0).then(|| f64::exp(log_sum / count))
 }

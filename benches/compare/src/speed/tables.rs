@@ -14,12 +14,7 @@ pub fn render(results: &Results) -> String {
             "\n{name} in {unit} (and relative to {baseline}); lower is better.\n\n{table}"
         );
     }
-    if results
-        .rows
-        .iter()
-        .flat_map(|row| &row.medians)
-        .any(Option::is_none)
-    {
+    if results.rows.iter().flat_map(|row| &row.medians).any(Option::is_none) {
         text += "\n† Over only the workloads that it ran.\n";
     }
     text
@@ -46,10 +41,7 @@ fn table(results: &Results, metric: Metric) -> Table {
             Some(mean) => format!("{mean:.2}†"),
             None => ABSENT.to_owned(),
         };
-        table.push(
-            &format!("**{group}**, geometric mean"),
-            contenders().map(mean),
-        );
+        table.push(&format!("**{group}**, geometric mean"), contenders().map(mean));
     }
     table
 }

@@ -36,12 +36,7 @@ impl Block {
     #[inline]
     pub fn consume(self) -> u64 {
         // SAFETY: `new` wrote the first and the last byte.
-        let ends = unsafe {
-            [
-                self.0[0].assume_init(),
-                self.0[self.size() - 1].assume_init(),
-            ]
-        };
+        let ends = unsafe { [self.0[0].assume_init(), self.0[self.size() - 1].assume_init()] };
         u64::from(u16::from_le_bytes(ends))
     }
 

@@ -22,9 +22,7 @@ pub fn page_faults() -> usize {
     const FIELDS_BETWEEN_NAME_AND_FAULTS: usize = 7;
     read_number("/proc/self/stat", |text| {
         let (_, after_name) = text.rsplit_once(')')?;
-        after_name
-            .split_whitespace()
-            .nth(FIELDS_BETWEEN_NAME_AND_FAULTS)
+        after_name.split_whitespace().nth(FIELDS_BETWEEN_NAME_AND_FAULTS)
     })
 }
 
@@ -41,6 +39,5 @@ fn read_number(path: &str, locate: impl Fn(&str) -> Option<&str>) -> usize {
         .and_then(|mut file| file.read(&mut buffer))
         .expect("the comparison needs Linux's /proc");
     let text = str::from_utf8(&buffer[..length]).ok();
-    text.and_then(|text| locate(text)?.parse().ok())
-        .expect("unexpected format in /proc")
+    text.and_then(|text| locate(text)?.parse().ok()).expect("unexpected format in /proc")
 }

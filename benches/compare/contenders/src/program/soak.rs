@@ -41,9 +41,7 @@ impl Share {
             self.bytes += size;
             allocated += size;
             while self.bytes > self.budget {
-                let victim = self
-                    .blocks
-                    .swap_remove(self.random.below(self.blocks.len()));
+                let victim = self.blocks.swap_remove(self.random.below(self.blocks.len()));
                 self.bytes -= victim.size();
                 checksum += victim.consume();
             }
@@ -61,11 +59,7 @@ pub fn run(duration: Duration, samples: usize, threads: usize) {
         let _stop = SetOnDrop(&finished);
         for _ in 0..samples {
             thread::sleep(duration.div_f64(samples as f64));
-            println!(
-                "rss {} peak_rss {}",
-                proc_self::rss(),
-                proc_self::peak_rss()
-            );
+            println!("rss {} peak_rss {}", proc_self::rss(), proc_self::peak_rss());
         }
     });
 }

@@ -10,9 +10,6 @@ pub fn sum_on_threads<T: Send>(
     thread::scope(|scope| {
         let spawn = |input| scope.spawn(|| job(input));
         let threads: Vec<_> = inputs.into_iter().map(spawn).collect();
-        threads
-            .into_iter()
-            .map(|thread| thread.join().unwrap())
-            .sum()
+        threads.into_iter().map(|thread| thread.join().unwrap()).sum()
     })
 }

@@ -5,10 +5,8 @@ use std::time::Instant;
 
 use super::{allocator_bound, applications, proc_self};
 
-const GROUPS: [(&str, &[Workload]); 2] = [
-    ("allocator-bound", allocator_bound::WORKLOADS),
-    ("applications", applications::WORKLOADS),
-];
+const GROUPS: [(&str, &[Workload]); 2] =
+    [("allocator-bound", allocator_bound::WORKLOADS), ("applications", applications::WORKLOADS)];
 
 /// Which threads allocate and free. Each function returns a checksum of what it read, which
 /// depends on neither the allocator nor the scheduler.

@@ -12,9 +12,8 @@ const STEPS_PER_GENERATION: usize = 200_000;
 pub fn run(threads: usize) -> u64 {
     let size = |random: &mut Random| random.between(8, 1000);
     let mut random = Random::new(3);
-    let mut blocks: Vec<_> = (0..LIVE_BLOCKS)
-        .map(|tag| Block::new(size(&mut random), tag))
-        .collect();
+    let mut blocks: Vec<_> =
+        (0..LIVE_BLOCKS).map(|tag| Block::new(size(&mut random), tag)).collect();
     random.shuffle(&mut blocks);
 
     let mut checksum = 0;

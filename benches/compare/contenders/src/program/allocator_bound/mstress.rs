@@ -23,13 +23,7 @@ pub fn run(threads: usize) -> u64 {
             let random = Random::new(generation * threads + index);
             stress(&table, random, STEPS_PER_GENERATION / threads)
         });
-        checksum += consume_all(
-            table
-                .iter()
-                .skip(generation % 2)
-                .step_by(2)
-                .filter_map(take),
-        );
+        checksum += consume_all(table.iter().skip(generation % 2).step_by(2).filter_map(take));
     }
     checksum + consume_all(table.iter().filter_map(take))
 }

@@ -43,9 +43,7 @@ pub fn buffers() -> u64 {
 
 fn replace_at_random(live: usize, steps: usize, size: impl Fn(&mut Random) -> usize) -> u64 {
     let mut random = Random::new(1);
-    let mut blocks: Vec<_> = (0..live)
-        .map(|tag| Block::new(size(&mut random), tag))
-        .collect();
+    let mut blocks: Vec<_> = (0..live).map(|tag| Block::new(size(&mut random), tag)).collect();
     let mut checksum = 0;
     for step in 0..steps {
         checksum += blocks[random.below(live)].replace(size(&mut random), step);
@@ -69,11 +67,7 @@ pub fn vectors() -> u64 {
         if vector.len() >= *final_length {
             let finished = black_box(std::mem::take(vector));
             checksum += finished[0] + finished[finished.len() / 2];
-            let longest = if random.below(512) == 0 {
-                1 << 16
-            } else {
-                1 << 7
-            };
+            let longest = if random.below(512) == 0 { 1 << 16 } else { 1 << 7 };
             *final_length = random.skewed(PIECE, longest);
         }
     }

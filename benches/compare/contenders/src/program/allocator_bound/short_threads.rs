@@ -25,9 +25,8 @@ pub fn run(threads: usize) -> u64 {
 
 fn serve(request: usize) -> (u64, Vec<Block>) {
     let mut random = Random::new(request);
-    let mut scratch: Vec<_> = (0..BLOCKS_PER_REQUEST)
-        .map(|tag| Block::new(random.skewed(16, 2048), tag))
-        .collect();
+    let mut scratch: Vec<_> =
+        (0..BLOCKS_PER_REQUEST).map(|tag| Block::new(random.skewed(16, 2048), tag)).collect();
     let response = scratch.split_off(BLOCKS_PER_REQUEST - BLOCKS_PER_RESPONSE);
     (consume_all(scratch), response)
 }

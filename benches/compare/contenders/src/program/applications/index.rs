@@ -19,13 +19,8 @@ pub fn run() -> u64 {
             index.entry(term(&mut random)).or_default().push(document);
         }
         let nearby = index.range(term(&mut random)..).take(10);
-        let suggestions: Vec<_> = nearby
-            .map(|(term, hits)| (term.clone(), hits.len()))
-            .collect();
-        checksum += suggestions
-            .iter()
-            .map(|(term, hits)| term.len() + hits)
-            .sum::<usize>();
+        let suggestions: Vec<_> = nearby.map(|(term, hits)| (term.clone(), hits.len())).collect();
+        checksum += suggestions.iter().map(|(term, hits)| term.len() + hits).sum::<usize>();
         if document % EXPIRY_INTERVAL == 0 {
             index.retain(|_, hits| {
                 hits.retain(|&hit| hit + DOCUMENTS_KEPT > document);
@@ -39,8 +34,7 @@ pub fn run() -> u64 {
 /// A word's frequency falls with its rank, as in natural text.
 fn term(random: &mut Random) -> String {
     let mut spelling = Random::new(random.skewed(16, 1 << 22));
-    let word: String = (0..spelling.between(3, 14))
-        .map(|_| char::from(b'a' + spelling.below(26) as u8))
-        .collect();
+    let word: String =
+        (0..spelling.between(3, 14)).map(|_| char::from(b'a' + spelling.below(26) as u8)).collect();
     format!("{word}:{}", FIELDS[random.below(FIELDS.len())])
 }

@@ -36,25 +36,15 @@ pub fn run(threads: usize) -> u64 {
 }
 
 fn read(parsers: &[SyncSender<Vec<String>>]) {
-    const DIRECTORIES: [&str; 4] = [
-        "static/img",
-        "api/v2/orders",
-        "docs",
-        "api/v2/users/avatars",
-    ];
+    const DIRECTORIES: [&str; 4] = ["static/img", "api/v2/orders", "docs", "api/v2/users/avatars"];
     let mut random = Random::new(5);
     let mut line = || {
         let directory = DIRECTORIES[random.below(DIRECTORIES.len())];
         let (user, file) = (random.below(50), random.below(1_000_000));
-        format!(
-            "user{user} {directory}/{file} {}",
-            random.skewed(64, 1 << 20)
-        )
+        format!("user{user} {directory}/{file} {}", random.skewed(64, 1 << 20))
     };
     for parser in parsers.iter().cycle().take(BATCHES) {
-        parser
-            .send((0..LINES_PER_BATCH).map(|_| line()).collect())
-            .unwrap();
+        parser.send((0..LINES_PER_BATCH).map(|_| line()).collect()).unwrap();
     }
 }
 
@@ -68,9 +58,7 @@ fn parse(batches: Receiver<Vec<String>>, records: SyncSender<Vec<Record>>) {
         })
     };
     for lines in batches {
-        records
-            .send(lines.into_iter().filter_map(record).collect())
-            .unwrap();
+        records.send(lines.into_iter().filter_map(record).collect()).unwrap();
     }
 }
 
@@ -80,9 +68,5 @@ fn total(batches: Receiver<Vec<Record>>) -> u64 {
         let path_bytes: usize = record.path.iter().map(String::len).sum();
         *bytes_by_user.entry(record.user).or_default() += (record.bytes + path_bytes) as u64;
     }
-    bytes_by_user
-        .values()
-        .zip(1..)
-        .map(|(bytes, rank)| bytes * rank)
-        .sum()
+    bytes_by_user.values().zip(1..).map(|(bytes, rank)| bytes * rank).sum()
 }

@@ -25,10 +25,7 @@ pub fn run() -> u64 {
     let mut checksum = 0;
     for _ in 0..RELOADS {
         for regex in PATTERNS.map(|pattern| Regex::new(black_box(pattern)).unwrap()) {
-            checksum += regex
-                .captures_iter(TEXT)
-                .map(|found| found[0].len() as u64)
-                .sum::<u64>();
+            checksum += regex.captures_iter(TEXT).map(|found| found[0].len() as u64).sum::<u64>();
         }
     }
     checksum

@@ -17,16 +17,11 @@ fn grow(depth: u32) -> Box<Node> {
 }
 
 fn count(node: &Node) -> u64 {
-    node.children
-        .as_ref()
-        .map_or(1, |(left, right)| 1 + count(left) + count(right))
+    node.children.as_ref().map_or(1, |(left, right)| 1 + count(left) + count(right))
 }
 
 pub fn run(threads: usize) -> u64 {
-    let pool = rayon::ThreadPoolBuilder::new()
-        .num_threads(threads)
-        .build()
-        .unwrap();
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
     pool.install(|| {
         let long_lived = grow(MAX_DEPTH);
         let mut checksum = 0;

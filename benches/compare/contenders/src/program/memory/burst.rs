@@ -38,10 +38,7 @@ pub fn repeated(count: usize) {
         let start = Instant::now();
         survivors = black_box(burst(Order::Allocation));
         println!("seconds_{repeat} {}", start.elapsed().as_secs_f64());
-        println!(
-            "faults_{repeat} {}",
-            proc_self::page_faults() - faults_before
-        );
+        println!("faults_{repeat} {}", proc_self::page_faults() - faults_before);
     }
     settle_and_report();
     black_box(survivors);

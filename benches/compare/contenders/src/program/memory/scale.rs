@@ -76,27 +76,19 @@ pub fn threads(count: usize) {
         set.requested_bytes()
     };
     thread::scope(|scope| {
-        let workers: Vec<_> = (0..count)
-            .map(|seed| scope.spawn(move || work(seed)))
-            .collect();
+        let workers: Vec<_> = (0..count).map(|seed| scope.spawn(move || work(seed))).collect();
         everyone.wait();
         everyone.wait();
         report_time("replace", *start.wait(), count * REPLACEMENTS_PER_THREAD);
         let resident = proc_self::rss() - rss_before;
         everyone.wait();
-        let requested = workers
-            .into_iter()
-            .map(|worker| worker.join().unwrap())
-            .sum();
+        let requested = workers.into_iter().map(|worker| worker.join().unwrap()).sum();
         report_overhead(resident, requested);
     });
 }
 
 fn report_time(operation: &str, start: Instant, count: usize) {
-    println!(
-        "{operation}_ns {}",
-        start.elapsed().as_nanos() as f64 / count as f64
-    );
+    println!("{operation}_ns {}", start.elapsed().as_nanos() as f64 / count as f64);
 }
 
 fn report_overhead(resident: usize, requested: usize) {

@@ -26,10 +26,7 @@ pub fn run() {
 fn fill_and_free<const PAYLOAD: usize>() {
     let mut head = None;
     for _ in 0..LIVE_BYTES / size_of::<Link<PAYLOAD>>() {
-        head = Some(black_box(Box::new(Link {
-            next: head,
-            _payload: [1; PAYLOAD],
-        })));
+        head = Some(black_box(Box::new(Link { next: head, _payload: [1; PAYLOAD] })));
     }
     while let Some(link) = head {
         head = link.next;
