@@ -1,0 +1,144 @@
+//! Size classes.
+//!
+//! Small classes go in steps of 8 bytes to 128 and then eight to a doubling; large ones go four to
+//! a doubling. Every step is a power of two, so a size rounded up to its alignment falls in a class
+//! that is a multiple of that alignment, and aligned requests need no path of their own.
+
+use core::alloc::Layout;
+
+use super::slots::Stride;
+
+const GRAIN: usize = 8;
+const SMALL_STEPS: usize = 8;
+const LARGE_STEPS: usize = 4;
+
+/// Invariant: the index is below `SizeClass::COUNT`.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub struct SizeClass(u8);
+
+impl SizeClass {
+    /// The largest size that the inlined fast paths serve.
+    pub(crate) const SMALL_MAX: usize = 4 << 10;
+    /// The largest pooled size.
+    pub(crate) const MAX: usize = 1 << 20;
+    const SMALL_COUNT: usize =
+        SMALL_STEPS * (1 + (Self::SMALL_MAX / (GRAIN * SMALL_STEPS)).ilog2() as usize);
+    pub(crate) const COUNT: usize =
+        Self::SMALL_COUNT + LARGE_STEPS * (Self::MAX / Self::SMALL_MAX).ilog2() as usize;
+
+    /// The class of a small layout. `None` for a size of zero.
+    #[inline(always)]
+    pub(crate) const fn of_small(layout: Layout) -> Option<Self> {
+        let last = last_byte(layout);
+        if last < Self::SMALL_MAX { Some(Self(SMALL_INDEX[last / GRAIN])) } else { None }
+    }
+
+    /// The class of any pooled layout. `None` for a size of zero.
+    #[inline]
+    pub(crate) const fn of(layout: Layout) -> Option<Self> {
+        let last = last_byte(layout);
+        if last < Self::SMALL_MAX {
+            Self::of_small(layout)
+        } else if last < Self::MAX {
+            let doubling = (last.ilog2() - Self::SMALL_MAX.ilog2()) as usize;
+            let step = (last >> (last.ilog2() - LARGE_STEPS.ilog2())) - LARGE_STEPS;
+            Some(Self((Self::SMALL_COUNT + doubling * LARGE_STEPS + step) as u8))
+        } else {
+            None
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) const fn from_byte(byte: u8) -> Option<Self> {
+        if (byte as usize) < Self::COUNT { Some(Self(byte)) } else { None }
+    }
+
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
+        (0..Self::COUNT as u8).map(Self)
+    }
+
+    pub(crate) fn large() -> impl DoubleEndedIterator<Item = Self> {
+        (Self::SMALL_COUNT as u8..Self::COUNT as u8).map(Self)
+    }
+
+    #[inline(always)]
+    pub(crate) const fn to_byte(self) -> u8 {
+        self.0
+    }
+
+    /// This class's entry in a table with one for each class.
+    #[inline(always)]
+    pub(crate) const fn entry<T>(self, table: &[T; Self::COUNT]) -> &T {
+        // SAFETY: the index is below `COUNT` by the type's invariant.
+        unsafe { &*table.as_ptr().add(self.0 as usize) }
+    }
+
+    #[inline(always)]
+    pub(crate) const fn is_small(self) -> bool {
+        (self.0 as usize) < Self::SMALL_COUNT
+    }
+
+    #[inline(always)]
+    pub(crate) const fn stride(self) -> Stride {
+        *self.entry(STRIDES)
+    }
+
+    #[inline(always)]
+    pub(crate) const fn size(self) -> usize {
+        self.stride().bytes()
+    }
+}
+
+/// The offset of the last byte once the size is rounded up to the alignment.
+#[inline(always)]
+const fn last_byte(layout: Layout) -> usize {
+    layout.size().wrapping_sub(1) | (layout.align() - 1)
+}
+
+// Constants, not statics, so that a size known at compile time folds in the caller's crate.
+const STRIDES: &[Stride; SizeClass::COUNT] = &{
+    let mut strides = [Stride::new(GRAIN); SizeClass::COUNT];
+    let mut index = 1;
+    while index < SizeClass::COUNT {
+        let previous = strides[index - 1].bytes();
+        let steps = if previous < SizeClass::SMALL_MAX { SMALL_STEPS } else { LARGE_STEPS };
+        let step = (1 << previous.ilog2()) / steps;
+        strides[index] = Stride::new(previous + if step < GRAIN { GRAIN } else { step });
+        index += 1;
+    }
+    assert!(strides[SizeClass::COUNT - 1].bytes() == SizeClass::MAX);
+    strides
+};
+
+const SMALL_INDEX: &[u8; SizeClass::SMALL_MAX / GRAIN] = &{
+    let mut table = [0; SizeClass::SMALL_MAX / GRAIN];
+    let (mut grain, mut class) = (0, 0);
+    while grain < table.len() {
+        if grain * GRAIN >= STRIDES[class].bytes() {
+            class += 1;
+        }
+        table[grain] = class as u8;
+        grain += 1;
+    }
+    table
+};
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_layout_gets_the_smallest_class_that_keeps_its_alignment() {
+        let edges = SizeClass::all().flat_map(|c| [c.size() - 1, c.size(), c.size() + 1]);
+        for size in (1..5000).chain(edges) {
+            for align in (0..22).map(|shift| 1 << shift) {
+                let layout = Layout::from_size_align(size, align).unwrap();
+                let padded = layout.pad_to_align().size();
+                let expected = SizeClass::all().find(|class| class.size() >= padded);
+                assert_eq!(SizeClass::of(layout), expected);
+                assert_eq!(SizeClass::of_small(layout), expected.filter(|c| c.is_small()));
+                assert!(expected.is_none_or(|class| class.size() % align == 0));
+            }
+        }
+    }
+}

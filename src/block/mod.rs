@@ -1,0 +1,10 @@
+//! Layer 1, blocks: size classes, the range check and the free list. Plain `core`, no locks.
+
+pub(crate) mod annotate;
+mod class;
+mod free_list;
+mod slots;
+
+pub(crate) use class::SizeClass;
+pub(crate) use free_list::{Block, FreeList, Run};
+pub(crate) use slots::{Slots, Stride};

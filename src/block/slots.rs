@@ -1,0 +1,110 @@
+//! The range check: is this address the start of a block that has been carved?
+
+use core::ptr::NonNull;
+
+use super::free_list::Block;
+
+/// A block size, with the constants that divide by it exactly.
+#[derive(Clone, Copy)]
+pub(crate) struct Stride {
+    /// The inverse of the size's odd factor, modulo the word size.
+    inverse: usize,
+    /// The exponent of the size's even factor.
+    shift: u32,
+    bytes: usize,
+}
+
+impl Stride {
+    /// `bytes` must not be zero.
+    pub(crate) const fn new(bytes: usize) -> Self {
+        let shift = bytes.trailing_zeros();
+        let odd = bytes >> shift;
+        // Newton's iteration doubles the number of correct low bits each time.
+        let mut inverse = odd;
+        while odd.wrapping_mul(inverse) != 1 {
+            inverse = inverse.wrapping_mul(2usize.wrapping_sub(odd.wrapping_mul(inverse)));
+        }
+        Self { inverse, shift, bytes }
+    }
+
+    #[inline(always)]
+    pub(crate) const fn bytes(self) -> usize {
+        self.bytes
+    }
+
+    /// `offset / bytes` if that is exact, and otherwise more than `usize::MAX / bytes`.
+    ///
+    /// The map is a bijection on words that sends the multiples of the size to their quotients,
+    /// so every other offset lands above all of those.
+    #[inline(always)]
+    const fn exact_quotient(self, offset: usize) -> usize {
+        offset.wrapping_mul(self.inverse).rotate_right(self.shift)
+    }
+}
+
+/// A row of `count` equal blocks.
+///
+/// Invariant: if `count` is not zero, `base` is valid for `count * stride` bytes of pool memory.
+#[derive(Clone, Copy)]
+pub(crate) struct Slots {
+    base: *mut u8,
+    stride: Stride,
+    count: usize,
+}
+
+impl Slots {
+    /// # Safety
+    /// The struct's invariant must hold.
+    #[inline(always)]
+    pub(crate) const unsafe fn new(base: *mut u8, stride: Stride, count: usize) -> Self {
+        Self { base, stride, count }
+    }
+
+    /// The index of the block that starts at `address`. One comparison tests range and boundary.
+    #[inline(always)]
+    pub(crate) fn index_of(self, address: usize) -> Option<usize> {
+        let index = self.stride.exact_quotient(address.wrapping_sub(self.base.addr()));
+        (index < self.count).then_some(index)
+    }
+
+    /// The block that starts at `address`, with the pool's provenance and not the caller's.
+    #[inline(always)]
+    pub(crate) fn block_at(self, address: usize) -> Option<Block> {
+        self.index_of(address)?;
+        // SAFETY: the address is inside the row, which is valid memory and so not null.
+        Some(Block::new(unsafe { NonNull::new_unchecked(self.base.with_addr(address)) }))
+    }
+
+    /// Whether `address` is any byte of any block.
+    pub(crate) fn covers(self, address: usize) -> bool {
+        address.wrapping_sub(self.base.addr()) < self.count * self.stride.bytes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+            failure_persistence: None,
+            cases: 4096,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn the_quotient_agrees_with_division(bytes in 1..5000usize, near: u16, far: usize) {
+            for offset in [usize::from(near), far, far / bytes * bytes, !usize::from(near)] {
+                let quotient = Stride::new(bytes).exact_quotient(offset);
+                if offset % bytes == 0 {
+                    prop_assert_eq!(quotient, offset / bytes);
+                } else {
+                    prop_assert!(quotient > usize::MAX / bytes);
+                }
+            }
+        }
+    }
+}

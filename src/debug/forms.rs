@@ -1,0 +1,207 @@
+//! The debugging form of each allocator, made the same way as the plain one.
+
+use core::alloc::Layout;
+use core::ptr::NonNull;
+
+use super::debugging::Debugging;
+use super::options::DebugOptions;
+use super::record::{FENCE_BYTES, fenced, front_bytes};
+use super::tracking::{Claim, Found};
+use crate::heap::PoolAlloc;
+use crate::memory::backing::{Backing, System};
+use crate::memory::{Exclusion, Local, Locked};
+use crate::pool::{
+    ClassedPool, Exhausted, FixedOptions, FixedPool, PoolError, PoolOptions, Threading,
+};
+use crate::report::MisuseKind;
+use crate::route::{Interface, RawAlloc, Zeroing};
+
+/// The debugging form of [`PoolAlloc`]. [`Debugging`] has its methods.
+///
+/// ```
+/// #[global_allocator]
+/// static GLOBAL: blockpool::DebugAlloc = blockpool::DebugAlloc::new();
+///
+/// fn main() {
+///     let words = vec![String::from("checked"); 1000];
+///     GLOBAL.check_fenceposts().unwrap();
+/// }
+/// ```
+///
+/// Each value keeps records of its own, and draws on the heap that all share.
+pub type DebugAlloc = Debugging<PoolAlloc>;
+
+/// The debugging form of [`Pool`](crate::Pool). [`Debugging`] has its methods.
+pub type DebugPool<B = System> = Debugging<ClassedPool<Local, B>>;
+
+/// The debugging form of [`SyncPool`](crate::SyncPool). [`Debugging`] has its methods.
+pub type DebugSyncPool<B = System> = Debugging<ClassedPool<Locked, B>>;
+
+/// The debugging form of [`FixedPool`], with as many blocks. [`Debugging`] has its methods.
+pub type DebugFixedPool<P = Local, B = System> = Debugging<FixedPool<P, B>>;
+
+impl DebugAlloc {
+    /// An allocator with the default checks.
+    pub const fn new() -> Self {
+        Self::with_options(DebugOptions::new())
+    }
+
+    /// An allocator with these checks.
+    pub const fn with_options(debug: DebugOptions) -> Self {
+        Self::wrap(PoolAlloc::new(), debug)
+    }
+
+    /// Checks and lets go of all freed blocks, and then does [`PoolAlloc::trim`].
+    pub fn trim(&self) -> usize {
+        self.inner.released_during(|| {
+            self.evict(usize::MAX);
+            self.inner.trim();
+        })
+    }
+
+    /// See [`PoolAlloc::set_huge_pages`].
+    pub fn set_huge_pages(&self, allowed: bool) {
+        self.inner.set_huge_pages(allowed);
+    }
+}
+
+impl Default for DebugAlloc {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<P: Exclusion> Debugging<ClassedPool<P, System>> {
+    /// An empty pool over the system allocator, with the default checks.
+    pub const fn new() -> Self {
+        Self::new_in(System)
+    }
+
+    /// An empty pool over the system allocator, with these options and checks.
+    pub const fn with_options(options: PoolOptions, debug: DebugOptions) -> Self {
+        Self::with_options_in(options, debug, System)
+    }
+}
+
+impl<P: Exclusion> Default for Debugging<ClassedPool<P, System>> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<P: Exclusion, B: Backing> Debugging<ClassedPool<P, B>> {
+    /// An empty pool over `backing`, with the default checks.
+    pub const fn new_in(backing: B) -> Self {
+        Self::with_options_in(PoolOptions::new(), DebugOptions::new(), backing)
+    }
+
+    /// An empty pool over `backing`, with these options and checks.
+    pub const fn with_options_in(options: PoolOptions, debug: DebugOptions, backing: B) -> Self {
+        Self::wrap(ClassedPool::with_options_in(options, backing), debug)
+    }
+
+    /// Checks and lets go of all freed blocks, and then does [`ClassedPool::trim`].
+    pub fn trim(&self) -> usize {
+        self.evict(usize::MAX);
+        self.inner.trim()
+    }
+}
+
+impl DebugFixedPool {
+    /// [`FixedPool::new`], with the default checks.
+    ///
+    /// # Errors
+    /// See [`PoolError`].
+    pub fn new(block: Layout, count: usize) -> Result<Self, PoolError> {
+        Self::new_in(block, count, System)
+    }
+}
+
+impl<B: Backing> DebugFixedPool<Local, B> {
+    /// [`FixedPool::new_in`], with the default checks.
+    ///
+    /// # Errors
+    /// See [`PoolError`].
+    pub fn new_in(block: Layout, count: usize, backing: B) -> Result<Self, PoolError> {
+        Self::with_options_in(FixedOptions::new(block, count), DebugOptions::new(), backing)
+    }
+}
+
+impl<P: Threading> DebugFixedPool<P> {
+    /// [`FixedPool::with_options`], with these checks.
+    ///
+    /// # Errors
+    /// See [`PoolError`].
+    pub fn with_options(options: FixedOptions, debug: DebugOptions) -> Result<Self, PoolError> {
+        Self::with_options_in(options, debug, System)
+    }
+}
+
+impl<P: Threading, B: Backing> DebugFixedPool<P, B> {
+    /// [`FixedPool::with_options_in`], with these checks. Every block is tracked, whatever the
+    /// sampling rate.
+    ///
+    /// # Errors
+    /// See [`PoolError`].
+    pub fn with_options_in(
+        mut options: FixedOptions,
+        debug: DebugOptions,
+        backing: B,
+    ) -> Result<Self, PoolError> {
+        if options.block.size() == 0 {
+            return Err(PoolError::ZeroSize);
+        }
+        options.block = fenced(options.block).ok_or(PoolError::Overflow)?;
+        Ok(Self::wrap(FixedPool::with_options_in(options, backing)?, debug.sample_one_in(1)))
+    }
+
+    /// See [`FixedPool::allocate_block`].
+    ///
+    /// # Errors
+    /// If every block is in use and the pool may not grow, or its backing refuses.
+    pub fn allocate_block(&self) -> Result<NonNull<u8>, Exhausted> {
+        let layout = self.block_layout();
+        // SAFETY: the size is not zero.
+        let block = unsafe { self.allocate(layout, Zeroing::Uninitialised, Interface::Allocator) };
+        block.map(NonNull::cast).ok_or(Exhausted)
+    }
+
+    /// See [`FixedPool::free_block`].
+    ///
+    /// # Errors
+    /// If `ptr` is not a live block of this pool, and the misuse policy does not abort.
+    ///
+    /// # Safety
+    /// If it is one, it is not used again.
+    pub unsafe fn free_block(&self, ptr: *mut u8) -> Result<(), MisuseKind> {
+        let claim = Claim { address: ptr.addr(), layout: None, via: Interface::Allocator };
+        // SAFETY: passed on to the caller.
+        match unsafe { self.free_tracked(claim) }? {
+            Found::Tracked(()) => Ok(()),
+            Found::Untracked => Err(MisuseKind::WrongPool),
+        }
+    }
+
+    /// The layout that the pool was made with.
+    pub fn block_layout(&self) -> Layout {
+        let envelope = self.inner.block_layout();
+        let size = envelope.size() - front_bytes(envelope.align()) - FENCE_BYTES;
+        Layout::from_size_align(size, envelope.align()).unwrap_or(envelope)
+    }
+
+    /// The number of blocks in all chunks.
+    pub fn capacity(&self) -> usize {
+        self.inner.capacity()
+    }
+
+    /// [`FixedPool::metadata_bytes`] of the pool inside, without the fenceposts and records.
+    pub fn metadata_bytes(&self) -> usize {
+        self.inner.metadata_bytes()
+    }
+
+    /// Checks and lets go of all freed blocks, and then does [`FixedPool::trim`].
+    pub fn trim(&mut self) -> usize {
+        self.evict(usize::MAX);
+        self.inner.trim()
+    }
+}

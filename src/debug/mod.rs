@@ -1,0 +1,23 @@
+//! Layer 7, debugging: one wrapper that adds fenceposts, splatting and exact records to any pool.
+//!
+//! Each request gets a larger *envelope* from the pool: a fencepost, the payload, and another
+//! fencepost. A freed envelope stays here, first in quarantine and then in stock for reuse, because
+//! the pool would write its own links into it. It goes back to the pool only after a last check.
+
+mod book;
+mod debugging;
+mod forms;
+mod inner;
+mod options;
+mod pattern;
+mod queue;
+mod record;
+mod sampling;
+mod state;
+mod table;
+mod tracking;
+
+pub use debugging::Debugging;
+pub use forms::{DebugAlloc, DebugFixedPool, DebugPool, DebugSyncPool};
+pub(crate) use inner::Inner;
+pub use options::DebugOptions;

@@ -1,0 +1,257 @@
+//! What is known about one block, and the checks on its memory.
+
+use core::alloc::{GlobalAlloc, Layout};
+use core::cell::Cell;
+use core::mem::MaybeUninit;
+use core::ops::Deref;
+use core::ptr::NonNull;
+
+use super::pattern::Pattern;
+use crate::memory::os::SystemAllocator;
+#[cfg(feature = "backtrace")]
+use crate::report::Trace;
+use crate::report::{Damage, Fault, MisuseKind, Report};
+use crate::route::Interface;
+
+/// The least size of a fencepost. The rear one also covers the envelope's slack, up to a point.
+pub(super) const FENCE_BYTES: usize = 16;
+const LONGEST_REAR_FENCE: usize = 256;
+
+/// The front fencepost keeps the payload aligned. It is there even when it has no pattern, so that
+/// a payload never passes for a plain block.
+#[inline]
+pub(super) fn front_bytes(align: usize) -> usize {
+    align.max(FENCE_BYTES)
+}
+
+/// The least envelope for a layout.
+#[inline]
+pub(super) fn fenced(layout: Layout) -> Option<Layout> {
+    let size = layout.size().checked_add(front_bytes(layout.align()) + FENCE_BYTES)?;
+    Layout::from_size_align(size, layout.align()).ok()
+}
+
+pub(super) struct Patterns {
+    pub(super) fencepost: Pattern,
+    pub(super) splat: Pattern,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Status {
+    Live,
+    /// Splatted, and waiting in one of the book's queues.
+    Held,
+    /// The memory has gone back to the pool. The record remains to name a late double free.
+    Released,
+}
+
+/// Where an operation was called from, if that is recorded.
+#[cfg(feature = "backtrace")]
+pub(super) type Origin = Option<Trace>;
+#[cfg(not(feature = "backtrace"))]
+pub(super) type Origin = Option<core::convert::Infallible>;
+
+/// Invariant: unless it is `Released`, the record owns `envelope` bytes that start one front
+/// fencepost before `payload`, but for the `layout` bytes that a live block's user has. Its
+/// fenceposts hold their pattern, and so does the payload of a `Held` block, barring misuse. The
+/// cells and that memory belong to whoever holds the record's book.
+pub(super) struct Fields {
+    pub(super) payload: NonNull<u8>,
+    pub(super) envelope: Layout,
+    pub(super) layout: Cell<Layout>,
+    pub(super) next_in_bucket: Cell<Option<Record>>,
+    pub(super) next_in_queue: Cell<Option<Record>>,
+    pub(super) via: Cell<Interface>,
+    pub(super) status: Cell<Status>,
+    /// Whether the envelope is a pooled block and not the fallback's.
+    pub(super) pooled: bool,
+    pub(super) allocated_at: Cell<Origin>,
+    pub(super) freed_at: Cell<Origin>,
+}
+
+/// A handle to a record, which is in the system allocator's memory, away from stray writes.
+///
+/// Invariant: the pointer is valid until `destroy`, after which no handle is used.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Record(NonNull<Fields>);
+
+impl Deref for Record {
+    type Target = Fields;
+
+    #[inline]
+    fn deref(&self) -> &Fields {
+        // SAFETY: the struct's invariant.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+/// Moves a value into the system allocator's memory. `T` is not zero-sized.
+pub(super) fn place_in_system<T>(value: T) -> Option<NonNull<T>> {
+    const { assert!(size_of::<T>() > 0) };
+    // SAFETY: the size is not zero, and the memory fits a `T`.
+    unsafe {
+        let place = NonNull::new(SystemAllocator.alloc(Layout::new::<T>()))?.cast();
+        place.write(value);
+        Some(place)
+    }
+}
+
+/// # Safety
+/// The value came from `place_in_system`, and is not used again.
+pub(super) unsafe fn drop_from_system<T>(place: NonNull<T>) {
+    // SAFETY: passed on to the caller.
+    unsafe {
+        place.drop_in_place();
+        SystemAllocator.dealloc(place.cast().as_ptr(), Layout::new::<T>());
+    }
+}
+
+impl Record {
+    /// A record that `begin` has yet to make live.
+    ///
+    /// # Safety
+    /// The caller gives up `envelope` bytes at `start`, which are at least `fenced(layout)`.
+    pub(super) unsafe fn new(
+        start: NonNull<u8>,
+        envelope: Layout,
+        layout: Layout,
+        pooled: bool,
+    ) -> Option<Self> {
+        place_in_system(Fields {
+            // SAFETY: the front fencepost is inside the envelope.
+            payload: unsafe { start.add(front_bytes(layout.align())) },
+            envelope,
+            layout: Cell::new(layout),
+            next_in_bucket: Cell::new(None),
+            next_in_queue: Cell::new(None),
+            via: Cell::new(Interface::GlobalAlloc),
+            status: Cell::new(Status::Held),
+            pooled,
+            allocated_at: Cell::new(None),
+            freed_at: Cell::new(None),
+        })
+        .map(Self)
+    }
+
+    /// # Safety
+    /// No handle to the record is used again.
+    pub(super) unsafe fn destroy(self) {
+        // SAFETY: passed on to the caller.
+        unsafe { drop_from_system(self.0) };
+    }
+
+    #[inline]
+    pub(super) fn address(self) -> usize {
+        self.payload.addr().get()
+    }
+
+    #[inline]
+    fn front(self) -> usize {
+        front_bytes(self.layout.get().align())
+    }
+
+    pub(super) fn envelope_start(self) -> *mut u8 {
+        self.payload.as_ptr().wrapping_sub(self.front())
+    }
+
+    pub(super) fn covers(self, address: usize) -> bool {
+        self.status.get() != Status::Released
+            && address.wrapping_sub(self.envelope_start().addr()) < self.envelope.size()
+    }
+
+    /// Whether a block of `layout`, which needs `envelope`, can take this one's place.
+    #[inline]
+    pub(super) fn suits(self, layout: Layout, envelope: Layout) -> bool {
+        self.envelope == envelope && self.front() == front_bytes(layout.align())
+    }
+
+    /// The fenceposts, as offsets from the payload and lengths.
+    #[inline]
+    fn fences(self) -> [(isize, usize); 2] {
+        let size = self.layout.get().size();
+        let rear = (self.envelope.size() - self.front() - size).min(LONGEST_REAR_FENCE);
+        [(-(self.front() as isize), self.front()), (size as isize, rear)]
+    }
+
+    #[inline]
+    fn bytes(self, (offset, len): (isize, usize)) -> *mut [MaybeUninit<u8>] {
+        core::ptr::slice_from_raw_parts_mut(
+            self.payload.as_ptr().wrapping_offset(offset).cast(),
+            len,
+        )
+    }
+
+    /// Makes the block live with this layout, and sets its fenceposts.
+    ///
+    /// # Safety
+    /// The record is not `Released`, and `suits` the layout.
+    #[inline]
+    pub(super) unsafe fn begin(self, layout: Layout, via: Interface, at: Origin, with: &Patterns) {
+        self.layout.set(layout);
+        self.via.set(via);
+        self.status.set(Status::Live);
+        self.allocated_at.set(at);
+        self.freed_at.set(None);
+        self.set_fences(with);
+    }
+
+    #[inline]
+    pub(super) fn set_fences(self, patterns: &Patterns) {
+        if self.status.get() != Status::Released {
+            for fence in self.fences() {
+                // SAFETY: the record owns its fenceposts.
+                patterns.fencepost.fill(unsafe { &mut *self.bytes(fence) });
+            }
+        }
+    }
+
+    /// # Safety
+    /// The block is live, and its user gives it up.
+    #[inline]
+    pub(super) unsafe fn end(self, at: Origin, patterns: &Patterns) {
+        self.status.set(Status::Held);
+        self.freed_at.set(at);
+        // SAFETY: the payload is the record's now.
+        patterns.splat.fill(unsafe { &mut *self.bytes((0, self.layout.get().size())) });
+    }
+
+    /// Checks the memory that the record owns. It never reads a live payload.
+    #[inline]
+    pub(super) fn damage(self, patterns: &Patterns) -> Option<(MisuseKind, Damage)> {
+        // SAFETY: each arm below passes only what the record owns and has filled.
+        let check = |with: &Pattern, part| unsafe { with.damage(&*self.bytes(part), part.0) };
+        let [front, rear] = self.fences();
+        let fence = |part| check(&patterns.fencepost, part);
+        match self.status.get() {
+            Status::Live => (fence(rear).map(|damage| (MisuseKind::Overrun, damage)))
+                .or_else(|| fence(front).map(|damage| (MisuseKind::Underrun, damage))),
+            Status::Held => check(&patterns.splat, (0, self.layout.get().size()))
+                .or_else(|| fence(front))
+                .or_else(|| fence(rear))
+                .map(|damage| (MisuseKind::WriteAfterFree, damage)),
+            Status::Released => None,
+        }
+    }
+
+    #[inline]
+    pub(super) fn damage_report(
+        self,
+        given: Option<Layout>,
+        patterns: &Patterns,
+    ) -> Option<Report> {
+        let (kind, damage) = self.damage(patterns)?;
+        Some(Report { damage: Some(damage), ..self.report(kind, given) })
+    }
+
+    #[cold]
+    pub(super) fn report(self, kind: MisuseKind, given: Option<Layout>) -> Report {
+        Report {
+            expected: Some(self.layout.get()),
+            #[cfg(feature = "backtrace")]
+            allocated_at: self.allocated_at.get(),
+            #[cfg(feature = "backtrace")]
+            freed_at: self.freed_at.get(),
+            ..Fault::new(kind, self.address()).report(given)
+        }
+    }
+}

@@ -1,0 +1,52 @@
+#![doc = include_str!("../README.md")]
+#![no_std]
+#![warn(missing_docs)]
+#![cfg_attr(feature = "nightly", feature(allocator_api))]
+#![cfg_attr(docsrs, feature(doc_cfg))]
+
+#[cfg(feature = "alloc")]
+extern crate alloc;
+#[cfg(any(feature = "std", test))]
+extern crate std;
+
+// The layers, lowest first. Each imports only from those before it.
+mod block;
+
+mod memory;
+
+mod report;
+
+mod span;
+
+mod route;
+
+#[cfg(feature = "std")]
+mod heap;
+mod pool;
+
+#[cfg(feature = "std")]
+mod debug;
+
+mod adapt;
+
+#[cfg(feature = "std")]
+pub use debug::{DebugAlloc, DebugFixedPool, DebugOptions, DebugPool, DebugSyncPool, Debugging};
+#[cfg(feature = "std")]
+pub use heap::PoolAlloc;
+pub use memory::{Local, Locked, backing};
+#[cfg(target_has_atomic = "64")]
+pub use pool::LockFree;
+pub use pool::{
+    ClassedPool, Exhausted, FixedOptions, FixedPool, Pool, PoolError, PoolOptions, SyncPool,
+    Threading,
+};
+#[cfg(feature = "backtrace")]
+pub use report::Trace;
+pub use report::{ClassStats, Damage, Findings, MisuseKind, OnMisuse, Report, Stats};
+
+/// Hooks for the crate's own tests. They are no part of its API.
+#[cfg(feature = "__testing")]
+#[doc(hidden)]
+pub mod __testing {
+    pub use crate::memory::os::faults::{Request, pretend_page_size, refuse_requests};
+}

@@ -1,0 +1,78 @@
+//! Lets the crate's own tests make the operating system refuse memory.
+
+use core::alloc::{GlobalAlloc, Layout};
+use core::cell::Cell;
+use core::ptr;
+use core::sync::atomic::{AtomicUsize, Ordering};
+use std::alloc::System;
+
+/// A request for this many bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Request {
+    /// A mapping: a chunk, a thread cache or part of the address map.
+    Map(usize),
+    /// An allocation or reallocation by the system allocator.
+    System(usize),
+}
+
+type Refusal = Option<fn(Request) -> bool>;
+
+std::thread_local! {
+    static REFUSAL: Cell<Refusal> = const { Cell::new(None) };
+}
+
+static PAGE_SIZE: AtomicUsize = AtomicUsize::new(0);
+
+/// Refuses the calling thread's requests for which `refusal` returns true.
+///
+/// # Safety
+/// `refusal` neither allocates nor panics.
+pub unsafe fn refuse_requests(refusal: Refusal) {
+    REFUSAL.set(refusal);
+}
+
+/// Pretends that pages are larger than they are.
+///
+/// # Safety
+/// `size` is a power of two no smaller than the real page size, and nothing was allocated yet from
+/// a `PoolAlloc`.
+pub unsafe fn pretend_page_size(size: usize) {
+    PAGE_SIZE.store(size, Ordering::Relaxed);
+}
+
+pub(super) fn page_size() -> Option<usize> {
+    Some(PAGE_SIZE.load(Ordering::Relaxed)).filter(|&size| size != 0)
+}
+
+pub(super) fn refuses(request: Request) -> bool {
+    REFUSAL.try_with(Cell::get).ok().flatten().is_some_and(|refusal| refusal(request))
+}
+
+pub(crate) struct SystemAllocator;
+
+fn unless_refused(size: usize, request: impl FnOnce() -> *mut u8) -> *mut u8 {
+    if refuses(Request::System(size)) { ptr::null_mut() } else { request() }
+}
+
+// SAFETY: each method fails or forwards to `System`.
+unsafe impl GlobalAlloc for SystemAllocator {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the same contract.
+        unless_refused(layout.size(), || unsafe { System.alloc(layout) })
+    }
+
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the same contract.
+        unless_refused(layout.size(), || unsafe { System.alloc_zeroed(layout) })
+    }
+
+    unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
+        // SAFETY: the same contract.
+        unsafe { System.dealloc(ptr, layout) }
+    }
+
+    unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
+        // SAFETY: the same contract.
+        unless_refused(new_size, || unsafe { System.realloc(ptr, layout, new_size) })
+    }
+}

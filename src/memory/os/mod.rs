@@ -1,0 +1,71 @@
+//! The only module that talks to the operating system.
+
+#[cfg(feature = "__testing")]
+pub(crate) mod faults;
+mod fork;
+#[cfg_attr(any(target_os = "linux", target_vendor = "apple"), path = "unix.rs")]
+#[cfg_attr(windows, path = "windows.rs")]
+#[cfg_attr(not(any(target_os = "linux", target_vendor = "apple", windows)), path = "other.rs")]
+mod platform;
+
+use core::ptr::NonNull;
+
+#[cfg(feature = "__testing")]
+pub(crate) use faults::SystemAllocator;
+pub(crate) use fork::{ForkLocks, hold_across_fork};
+pub(crate) use platform::{
+    ExitHook, MAPS_MEMORY, advise_huge_pages, at_unload, reuse, sleep, unmap, write_stderr,
+};
+#[cfg(not(feature = "__testing"))]
+pub(crate) use std::alloc::System as SystemAllocator;
+
+/// A time on a coarse, monotonic clock that wraps.
+#[derive(Clone, Copy)]
+pub(crate) struct Instant(u32);
+
+impl Instant {
+    pub(crate) const ZERO: Self = Self(0);
+
+    #[inline]
+    pub(crate) fn now() -> Self {
+        Self(platform::milliseconds())
+    }
+
+    pub(crate) fn millis_since(self, earlier: Self) -> u32 {
+        self.0.wrapping_sub(earlier.0)
+    }
+
+    #[cfg(test)]
+    pub(crate) fn from_millis(millis: u32) -> Self {
+        Self(millis)
+    }
+}
+
+pub(crate) fn page_size() -> usize {
+    #[cfg(feature = "__testing")]
+    if let Some(size) = faults::page_size() {
+        return size;
+    }
+    platform::page_size()
+}
+
+/// Maps `len` zeroed bytes, a whole number of pages, at a power-of-two alignment.
+pub(crate) fn map(len: usize, align: usize) -> Option<NonNull<u8>> {
+    #[cfg(feature = "__testing")]
+    if faults::refuses(faults::Request::Map(len)) {
+        return None;
+    }
+    platform::map(len, align)
+}
+
+/// Gives back the physical memory of the whole pages in a range, and returns how many bytes.
+///
+/// # Safety
+/// The range is mapped and holds nothing of value. Call `reuse` before touching it again.
+pub(crate) unsafe fn purge(start: NonNull<u8>, len: usize) -> usize {
+    let page = page_size();
+    let lead = start.addr().get().wrapping_neg() & (page - 1);
+    let whole = len.saturating_sub(lead) & !(page - 1);
+    // SAFETY: the pages lie inside the caller's range.
+    if whole > 0 && unsafe { platform::purge(start.add(lead), whole) } { whole } else { 0 }
+}

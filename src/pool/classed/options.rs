@@ -1,0 +1,74 @@
+//! The settings of a size-classed pool.
+
+use crate::memory::Growth;
+use crate::pool::error::PoolError;
+use crate::span::{Chunk, SliceSize};
+
+/// The settings of a [`Pool`](crate::Pool) or [`SyncPool`](crate::SyncPool).
+///
+/// ```
+/// use blockpool::{Pool, PoolOptions};
+///
+/// let options = PoolOptions::new().first_chunk(1 << 20).growth_factor(4)?.limit(64 << 20);
+/// let pool = Pool::with_options(options);
+/// # Ok::<(), blockpool::PoolError>(())
+/// ```
+#[derive(Clone, Copy, Debug)]
+#[must_use]
+pub struct PoolOptions {
+    pub(super) growth: Growth,
+    pub(super) limit: usize,
+}
+
+impl PoolOptions {
+    /// A first chunk of 64 KiB, a growth factor of 2, chunks of at most 64 MiB, and no limit.
+    pub const fn new() -> Self {
+        Self { growth: Growth { first: 64 << 10, factor: 2, largest: 64 << 20 }, limit: usize::MAX }
+    }
+
+    /// The size of the first chunk, in bytes. Any chunk is made large enough for the request at hand.
+    pub const fn first_chunk(mut self, bytes: usize) -> Self {
+        self.growth.first = bytes;
+        self
+    }
+
+    /// Each new chunk multiplies the pool's size by `factor`.
+    ///
+    /// # Errors
+    /// [`PoolError::GrowthFactor`] if it is below 2.
+    pub const fn growth_factor(mut self, factor: usize) -> Result<Self, PoolError> {
+        self.growth.factor = match PoolError::check_growth_factor(factor) {
+            Ok(factor) => factor,
+            Err(error) => return Err(error),
+        };
+        Ok(self)
+    }
+
+    /// The size at which chunks stop growing, in bytes, up to 1 GiB. A request for more than half
+    /// of it goes to the fallback.
+    pub const fn largest_chunk(mut self, bytes: usize) -> Self {
+        self.growth.largest = if bytes < Chunk::MAX_BYTES { bytes } else { Chunk::MAX_BYTES };
+        self
+    }
+
+    /// The most that the pool's chunks and forwarded blocks may add up to, in bytes. A request
+    /// that would pass it fails.
+    pub const fn limit(mut self, bytes: usize) -> Self {
+        self.limit = bytes;
+        self
+    }
+
+    /// Each class in use takes at least a slice, so a pool that must stay small gets small ones.
+    #[inline]
+    pub(super) fn slice(&self, sole_chunk: Option<usize>) -> SliceSize {
+        const USUAL: usize = 4 << 10;
+        let capacity = self.limit.min(sole_chunk.unwrap_or(usize::MAX));
+        SliceSize::at_most(USUAL.min(capacity / 128).min(self.growth.largest / 16))
+    }
+}
+
+impl Default for PoolOptions {
+    fn default() -> Self {
+        Self::new()
+    }
+}

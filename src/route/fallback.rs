@@ -1,0 +1,89 @@
+//! Requests that a pool does not serve itself.
+
+use core::alloc::{GlobalAlloc, Layout};
+use core::ptr::NonNull;
+
+use super::plausible::is_plausible;
+use super::pooled::Pooled;
+use super::raw::Zeroing;
+use crate::memory::backing::sealed::Source;
+use crate::report::{Fault, MisuseKind};
+
+/// Runs a request that adds `added` bytes to the fallback's, and keeps the books.
+fn forward(
+    pool: &impl Pooled,
+    layout: Layout,
+    added: usize,
+    request: impl FnOnce() -> *mut u8,
+) -> Option<NonNull<[u8]>> {
+    if !pool.charge(added) {
+        return None;
+    }
+    let Some(start) = NonNull::new(request()) else {
+        pool.refund(added);
+        return None;
+    };
+    pool.ledger().count_forwarded(added);
+    Some(NonNull::slice_from_raw_parts(start, layout.size()))
+}
+
+fn count_returned(pool: &impl Pooled, bytes: usize) {
+    pool.refund(pool.ledger().count_returned(bytes));
+}
+
+/// Whether a pointer from outside the pool may go to the fallback.
+pub(super) fn admit(pool: &impl Pooled, address: usize, layout: Layout) -> Result<(), Fault> {
+    if !is_plausible(address, layout.align()) {
+        Err(Fault::new(MisuseKind::InvalidPointer, address))
+    } else if pool.backing().fallback().is_none() {
+        Err(Fault::new(MisuseKind::WrongPool, address))
+    } else {
+        Ok(())
+    }
+}
+
+/// # Safety
+/// The size is not zero.
+#[inline(never)]
+pub(super) unsafe fn allocate(
+    pool: &impl Pooled,
+    layout: Layout,
+    zeroing: Zeroing,
+) -> Option<NonNull<[u8]>> {
+    let fallback = pool.backing().fallback()?;
+    // SAFETY: passed on to the caller.
+    forward(pool, layout, layout.size(), || unsafe {
+        match zeroing {
+            Zeroing::Uninitialised => fallback.alloc(layout),
+            Zeroing::Zeroed => fallback.alloc_zeroed(layout),
+        }
+    })
+}
+
+/// # Safety
+/// The block is the fallback's, and has this layout.
+#[inline(never)]
+pub(super) unsafe fn deallocate(pool: &impl Pooled, ptr: *mut u8, layout: Layout) {
+    if let Some(fallback) = pool.backing().fallback() {
+        // SAFETY: passed on to the caller.
+        unsafe { fallback.dealloc(ptr, layout) };
+        count_returned(pool, layout.size());
+    }
+}
+
+/// # Safety
+/// As for `deallocate`. The new size is not zero, and the alignments are equal.
+#[inline(never)]
+pub(super) unsafe fn reallocate(
+    pool: &impl Pooled,
+    ptr: *mut u8,
+    old: Layout,
+    new: Layout,
+) -> Option<NonNull<[u8]>> {
+    let fallback = pool.backing().fallback()?;
+    // SAFETY: passed on to the caller.
+    let request = || unsafe { fallback.realloc(ptr, old, new.size()) };
+    let resized = forward(pool, new, new.size().saturating_sub(old.size()), request)?;
+    count_returned(pool, old.size().saturating_sub(new.size()));
+    Some(resized)
+}

@@ -1,0 +1,263 @@
+//! What a pool provides, and the allocator that follows from it.
+
+use core::alloc::Layout;
+use core::ptr::NonNull;
+
+use super::fallback;
+use super::raw::{Interface, RawAlloc, Zeroing};
+use crate::block::{Block, annotate};
+use crate::memory::backing::Backing;
+use crate::report::{Fault, Ledger, Stats};
+
+/// Where a pointer that is not misuse points.
+#[derive(Clone, Copy)]
+pub enum Place {
+    Pooled(Block),
+    Foreign,
+}
+
+/// A pool of blocks in classes. No method unwinds.
+///
+/// # Safety
+/// A block of a class fits every layout of that class, and stays the taker's alone until it is given
+/// back. A layout keeps its class as its size rises to `block_size`. `locate` and `give` say
+/// `Foreign` only of addresses outside the pool's chunks.
+pub unsafe trait Pooled {
+    type Class: Copy + PartialEq;
+
+    /// Whether the fallback serves a request when its class has no block to give.
+    const SPILLS: bool;
+
+    fn class_of(&self, layout: Layout) -> Option<Self::Class>;
+
+    fn block_size(&self, class: Self::Class) -> usize;
+
+    /// The inlined part of `take`, which may decline any request.
+    fn take_fast(&self, layout: Layout) -> Option<(Block, Self::Class)>;
+
+    fn take(&self, class: Self::Class) -> Option<Block>;
+
+    /// Makes every check of `give`, and changes nothing.
+    fn locate(&self, address: usize, class: Option<Self::Class>) -> Result<Place, Fault>;
+
+    /// The inlined part of `give`, which may decline any pointer and then has changed nothing.
+    ///
+    /// # Safety
+    /// As for `give`.
+    unsafe fn give_fast(&self, address: usize, layout: Layout) -> bool;
+
+    /// Checks a free, and takes the block back if it is pooled.
+    ///
+    /// # Safety
+    /// If the checks pass, the block is live and the caller's to give up.
+    unsafe fn give(&self, address: usize, class: Option<Self::Class>) -> Result<Place, Fault>;
+
+    /// Releases what memory it can, so that a refused request is worth another try.
+    fn reclaim(&self) {}
+
+    /// Counts forwarded bytes against the pool's limit. False if they do not fit.
+    fn charge(&self, _bytes: usize) -> bool {
+        true
+    }
+
+    fn refund(&self, _bytes: usize) {}
+
+    fn backing(&self) -> &impl Backing;
+
+    fn ledger(&self) -> &Ledger;
+
+    fn snapshot(&self) -> Stats;
+}
+
+/// The part of a block that its new owner may use.
+#[inline(always)]
+fn usable(block: Block, block_size: usize, layout: Layout, via: Interface) -> NonNull<[u8]> {
+    // A memory checker should see an overrun into the slack.
+    let exact = via == Interface::GlobalAlloc || annotate::ACTIVE;
+    NonNull::slice_from_raw_parts(block.start(), if exact { layout.size() } else { block_size })
+}
+
+/// Marks a block that was just taken as allocated.
+#[inline(always)]
+pub(crate) fn hand_out(memory: NonNull<[u8]>) -> NonNull<[u8]> {
+    annotate::allocated(memory.cast(), memory.len());
+    memory
+}
+
+/// `Pooled::give`, with the block marked as free before another thread can take it.
+///
+/// # Safety
+/// As for `Pooled::give`.
+#[inline(always)]
+pub(crate) unsafe fn give_back<P: Pooled>(
+    pool: &P,
+    address: usize,
+    class: Option<P::Class>,
+) -> Result<Place, Fault> {
+    if annotate::ACTIVE
+        && let (Some(class), Place::Pooled(block)) = (class, pool.locate(address, class)?)
+    {
+        annotate::freed(block.start(), pool.block_size(class));
+    }
+    // SAFETY: passed on to the caller.
+    unsafe { pool.give(address, class) }
+}
+
+/// Tries again after releasing memory, and counts a second refusal as a failure.
+#[inline(always)]
+fn persist<T>(pool: &impl Pooled, attempt: impl Fn() -> Option<T>) -> Option<T> {
+    let mut reclaimed = false;
+    loop {
+        if let Some(result) = attempt() {
+            return Some(result);
+        }
+        if reclaimed {
+            pool.ledger().count_failure();
+            return None;
+        }
+        pool.reclaim();
+        reclaimed = true;
+    }
+}
+
+/// # Safety
+/// The block is of the class, and was just taken for this layout.
+#[inline(always)]
+unsafe fn prepare<P: Pooled>(
+    pool: &P,
+    (block, class): (Block, P::Class),
+    layout: Layout,
+    zeroing: Zeroing,
+    via: Interface,
+) -> NonNull<[u8]> {
+    let memory = hand_out(usable(block, pool.block_size(class), layout, via));
+    // SAFETY: the block is the caller's.
+    unsafe { zeroing.apply(memory, 0) };
+    memory
+}
+
+/// # Safety
+/// The size is not zero.
+#[cold]
+#[inline(never)]
+unsafe fn allocate_slow<P: Pooled>(
+    layout: Layout,
+    pool: &P,
+    zeroing: Zeroing,
+    via: Interface,
+) -> Option<NonNull<[u8]>> {
+    persist(pool, || {
+        if let Some(class) = pool.class_of(layout) {
+            if let Some(block) = pool.take(class) {
+                // SAFETY: the block was just taken.
+                return Some(unsafe { prepare(pool, (block, class), layout, zeroing, via) });
+            }
+            if !P::SPILLS {
+                return None;
+            }
+        }
+        // SAFETY: passed on to the caller.
+        unsafe { fallback::allocate(pool, layout, zeroing) }
+    })
+}
+
+/// # Safety
+/// As for `RawAlloc::deallocate`.
+#[cold]
+#[inline(never)]
+unsafe fn deallocate_slow<P: Pooled>(ptr: *mut u8, layout: Layout, pool: &P) {
+    // SAFETY: the caller gives the block up, and one outside the pool is the fallback's.
+    let outcome = unsafe {
+        give_back(pool, ptr.addr(), pool.class_of(layout)).and_then(|place| match place {
+            Place::Pooled(_) => Ok(()),
+            Place::Foreign => fallback::admit(pool, ptr.addr(), layout)
+                .map(|()| fallback::deallocate(pool, ptr, layout)),
+        })
+    };
+    if let Err(fault) = outcome {
+        pool.ledger().reject(fault, Some(layout));
+    }
+}
+
+/// # Safety
+/// As for `RawAlloc::reallocate`, of a pointer outside the pool.
+#[cold]
+#[inline(never)]
+unsafe fn reallocate_foreign<P: Pooled>(
+    pool: &P,
+    ptr: *mut u8,
+    old: Layout,
+    new: Layout,
+    via: Interface,
+) -> Option<NonNull<[u8]>> {
+    if let Err(fault) = fallback::admit(pool, ptr.addr(), old) {
+        pool.ledger().reject(fault, Some(old));
+        return None;
+    }
+    // SAFETY: the block is the fallback's, and a refused attempt leaves it so.
+    unsafe {
+        if old.align() == new.align() && pool.class_of(new).is_none() {
+            persist(pool, || fallback::reallocate(pool, ptr, old, new))
+        } else {
+            pool.relocate(ptr, old, new, via)
+        }
+    }
+}
+
+// SAFETY: pooled blocks are sound by `Pooled`'s contract, and the rest by the fallback's. A forwarded
+// block's returned size is the requested one, so it comes back with the layout that it was made with.
+unsafe impl<P: Pooled> RawAlloc for P {
+    #[inline(always)]
+    unsafe fn allocate(
+        &self,
+        layout: Layout,
+        zeroing: Zeroing,
+        via: Interface,
+    ) -> Option<NonNull<[u8]>> {
+        // SAFETY: the block was just taken, and the size is not zero.
+        unsafe {
+            match self.take_fast(layout) {
+                Some(taken) => Some(prepare(self, taken, layout, zeroing, via)),
+                None => allocate_slow(layout, self, zeroing, via),
+            }
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn deallocate(&self, ptr: *mut u8, layout: Layout, _via: Interface) {
+        // SAFETY: passed on to the caller.
+        unsafe {
+            if annotate::ACTIVE || !self.give_fast(ptr.addr(), layout) {
+                deallocate_slow(ptr, layout, self);
+            }
+        }
+    }
+
+    #[inline]
+    unsafe fn reallocate(
+        &self,
+        ptr: *mut u8,
+        old: Layout,
+        new: Layout,
+        via: Interface,
+    ) -> Option<NonNull<[u8]>> {
+        let old_class = self.class_of(old);
+        match self.locate(ptr.addr(), old_class) {
+            Ok(Place::Pooled(block)) => match self.class_of(new) {
+                Some(class) if Some(class) == old_class => {
+                    let block_size = self.block_size(class);
+                    annotate::resized(block.start(), old.size(), new.size(), block_size);
+                    Some(usable(block, block_size, new, via))
+                }
+                // SAFETY: the caller's promise, and the checks have passed.
+                _ => unsafe { self.relocate(ptr, old, new, via) },
+            },
+            // SAFETY: the caller's promise, and the pointer is outside the pool.
+            Ok(Place::Foreign) => unsafe { reallocate_foreign(self, ptr, old, new, via) },
+            Err(fault) => {
+                self.ledger().reject(fault, Some(old));
+                None
+            }
+        }
+    }
+}
