@@ -37,9 +37,14 @@ macro_rules! impl_global_alloc {
 
             #[inline]
             unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-                let new = Layout::from_size_align(new_size, layout.align()).ok();
-                // SAFETY: passed on to the caller.
-                or_null(new.and_then(|new| unsafe { self.reallocate(ptr, layout, new, VIA) }))
+                if new_size > isize::MAX as usize - (layout.align() - 1) {
+                    return ptr::null_mut();
+                }
+                // SAFETY: the padded size fits an `isize`. The rest is passed on to the caller.
+                or_null(unsafe {
+                    let new = Layout::from_size_align_unchecked(new_size, layout.align());
+                    self.reallocate(ptr, layout, new, VIA)
+                })
             }
         }
     };

@@ -70,9 +70,15 @@ impl Slots {
     /// The block that starts at `address`, with the pool's provenance and not the caller's.
     #[inline(always)]
     pub(crate) fn block_at(self, address: usize) -> Option<Block> {
-        self.index_of(address)?;
+        if self.index_of(address).is_none() {
+            unlikely();
+            return None;
+        }
+        // This is `with_addr` in two steps, which the compiler reduces to the address itself. In one
+        // step it reuses the check's offset, and the free list then waits for `base` to load.
+        let start = self.base.wrapping_sub(self.base.addr()).wrapping_add(address);
         // SAFETY: the address is inside the row, which is valid memory and so not null.
-        Some(Block::new(unsafe { NonNull::new_unchecked(self.base.with_addr(address)) }))
+        Some(Block::new(unsafe { NonNull::new_unchecked(start) }))
     }
 
     /// Whether `address` is any byte of any block.
@@ -80,6 +86,11 @@ impl Slots {
         address.wrapping_sub(self.base.addr()) < self.count * self.stride.bytes
     }
 }
+
+/// Keeps a failed check a branch, so that the caller does not test its result a second time.
+#[cold]
+#[inline]
+fn unlikely() {}
 
 #[cfg(test)]
 mod tests {

@@ -38,7 +38,12 @@ struct MappedLeaf {
 /// The address's tag, or that of an address in another region.
 #[inline(always)]
 pub(super) fn home_tag(address: usize) -> &'static Tag {
-    &HOME[SLICE.within(address) % HOME_TAGS]
+    // In bytes, which is one instruction fewer than indexing.
+    let offset =
+        address / (SLICE.bytes() / size_of::<Tag>()) & ((HOME_TAGS - 1) * size_of::<Tag>());
+    const { assert!(size_of::<Tag>().is_power_of_two()) };
+    // SAFETY: the mask leaves a whole number of tags, fewer than the table has.
+    unsafe { &*HOME.as_ptr().byte_add(offset) }
 }
 
 /// The address's tag, if it is in a chunk.

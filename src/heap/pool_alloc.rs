@@ -78,6 +78,13 @@ impl PoolAlloc {
     }
 }
 
+/// The range check of the fast paths.
+#[inline(always)]
+fn small_block(address: usize, layout: Layout) -> Option<(Block, SizeClass)> {
+    let class = SizeClass::of_small(layout).filter(|_| MAPS_MEMORY)?;
+    Some((address_map::home_tag(address).block_at(address, class)?, class))
+}
+
 // SAFETY: a class's size is a multiple of the alignment, and spans start on a slice boundary. The
 // address map has a tag for every address in a chunk.
 unsafe impl Pooled for PoolAlloc {
@@ -113,15 +120,16 @@ unsafe impl Pooled for PoolAlloc {
     }
 
     #[inline(always)]
+    fn locate_fast(&self, address: usize, layout: Layout) -> Option<(Block, SizeClass)> {
+        small_block(address, layout)
+            .filter(|&(block, class)| !thread::cache().is_newest(class, block))
+    }
+
+    #[inline(always)]
     unsafe fn give_fast(&self, address: usize, layout: Layout) -> bool {
-        if MAPS_MEMORY
-            && let Some(class) = SizeClass::of_small(layout)
-            && let Some(block) = address_map::home_tag(address).block_at(address, class)
-        {
-            // SAFETY: the tag vouches for the class and the heap, and the caller for the rest.
-            return unsafe { thread::cache().push(class, block) };
-        }
-        false
+        // SAFETY: the tag vouches for the class and the heap, and the caller for the rest.
+        small_block(address, layout)
+            .is_some_and(|(block, class)| unsafe { thread::cache().push(class, block) })
     }
 
     #[inline]

@@ -21,7 +21,7 @@ pub enum Place {
 /// # Safety
 /// A block of a class fits every layout of that class, and stays the taker's alone until it is given
 /// back. A layout keeps its class as its size rises to `block_size`. `locate` and `give` say
-/// `Foreign` only of addresses outside the pool's chunks.
+/// `Foreign` only of addresses outside the pool's chunks, and `Pooled` only when given a class.
 pub unsafe trait Pooled {
     type Class: Copy + PartialEq;
 
@@ -39,6 +39,16 @@ pub unsafe trait Pooled {
 
     /// Makes every check of `give`, and changes nothing.
     fn locate(&self, address: usize, class: Option<Self::Class>) -> Result<Place, Fault>;
+
+    /// The inlined part of `locate`, which may decline any pointer.
+    #[inline(always)]
+    fn locate_fast(&self, address: usize, layout: Layout) -> Option<(Block, Self::Class)> {
+        let class = self.class_of(layout)?;
+        match self.locate(address, Some(class)) {
+            Ok(Place::Pooled(block)) => Some((block, class)),
+            _ => None,
+        }
+    }
 
     /// The inlined part of `give`, which may decline any pointer and then has changed nothing.
     ///
@@ -180,17 +190,44 @@ unsafe fn deallocate_slow<P: Pooled>(ptr: *mut u8, layout: Layout, pool: &P) {
 }
 
 /// # Safety
-/// As for `RawAlloc::reallocate`, of a pointer outside the pool.
+/// As for `RawAlloc::reallocate`, of a block that has passed the checks.
+#[inline(always)]
+unsafe fn reallocate_pooled<P: Pooled>(
+    pool: &P,
+    (block, class): (Block, P::Class),
+    old: Layout,
+    new: Layout,
+    via: Interface,
+) -> Option<NonNull<[u8]>> {
+    if pool.class_of(new) == Some(class) {
+        annotate::resized(block.start(), old.size(), new.size(), pool.block_size(class));
+        return Some(usable(block, pool.block_size(class), new, via));
+    }
+    // SAFETY: passed on to the caller.
+    unsafe { pool.relocate(block.start().as_ptr(), old, new, via) }
+}
+
+/// # Safety
+/// As for `RawAlloc::reallocate`.
 #[cold]
 #[inline(never)]
-unsafe fn reallocate_foreign<P: Pooled>(
+unsafe fn reallocate_slow<P: Pooled>(
     pool: &P,
     ptr: *mut u8,
     old: Layout,
     new: Layout,
     via: Interface,
 ) -> Option<NonNull<[u8]>> {
-    if let Err(fault) = fallback::admit(pool, ptr.addr(), old) {
+    let class = pool.class_of(old);
+    let checked = match (pool.locate(ptr.addr(), class), class) {
+        (Ok(Place::Pooled(block)), Some(class)) => {
+            // SAFETY: the caller's promise, and the checks have passed.
+            return unsafe { reallocate_pooled(pool, (block, class), old, new, via) };
+        }
+        (Ok(_), _) => fallback::admit(pool, ptr.addr(), old),
+        (Err(fault), _) => Err(fault),
+    };
+    if let Err(fault) = checked {
         pool.ledger().reject(fault, Some(old));
         return None;
     }
@@ -241,23 +278,11 @@ unsafe impl<P: Pooled> RawAlloc for P {
         new: Layout,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
-        let old_class = self.class_of(old);
-        match self.locate(ptr.addr(), old_class) {
-            Ok(Place::Pooled(block)) => match self.class_of(new) {
-                Some(class) if Some(class) == old_class => {
-                    let block_size = self.block_size(class);
-                    annotate::resized(block.start(), old.size(), new.size(), block_size);
-                    Some(usable(block, block_size, new, via))
-                }
-                // SAFETY: the caller's promise, and the checks have passed.
-                _ => unsafe { self.relocate(ptr, old, new, via) },
-            },
-            // SAFETY: the caller's promise, and the pointer is outside the pool.
-            Ok(Place::Foreign) => unsafe { reallocate_foreign(self, ptr, old, new, via) },
-            Err(fault) => {
-                self.ledger().reject(fault, Some(old));
-                None
-            }
-        }
+        let Some((block, old_class)) = self.locate_fast(ptr.addr(), old) else {
+            // SAFETY: passed on to the caller.
+            return unsafe { reallocate_slow(self, ptr, old, new, via) };
+        };
+        // SAFETY: the caller's promise, and the checks have passed.
+        unsafe { reallocate_pooled(self, (block, old_class), old, new, via) }
     }
 }

@@ -176,8 +176,9 @@ impl Cache {
         }
     }
 
+    /// Whether the block is the one that was freed last.
     #[inline(always)]
-    fn is_newest(&self, class: SizeClass, block: Block) -> bool {
+    pub(crate) fn is_newest(&self, class: SizeClass, block: Block) -> bool {
         class.entry(&self.bins).active.newest() == Some(block)
     }
 

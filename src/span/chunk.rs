@@ -74,7 +74,7 @@ impl Chunk {
     /// Keeps the distance from a span to its descriptor within a tag's 32 bits.
     pub(crate) const MAX_BYTES: usize = 1 << 30;
     /// The room for each slice's descriptor: a cache line, where pointers are 64 bits wide.
-    pub(super) const DESCRIPTOR_BYTES: usize = 16 + 6 * size_of::<usize>();
+    pub(super) const DESCRIPTOR_BYTES: usize = (16 + 6 * size_of::<usize>()).next_multiple_of(16);
 
     const fn tags_offset(slices: usize) -> usize {
         const { assert!(size_of::<Header>() <= Self::DESCRIPTOR_BYTES) };
@@ -121,7 +121,7 @@ impl Chunk {
             });
             Self(start.cast())
         };
-        chunk.tags().iter().for_each(|tag| tag.set_pooled(true));
+        chunk.tags().iter().for_each(|tag| tag.reset(true));
         let (area, area_len) = chunk.block_area();
         annotate::area_acquired(area, area_len);
         chunk
@@ -130,10 +130,9 @@ impl Chunk {
     /// Makes the chunk plain memory again, and returns its start and length.
     ///
     /// # Safety
-    /// No arena has the chunk, and no handle into it is used again. If its tags are elsewhere, it
-    /// holds no span.
+    /// No arena has the chunk, and no handle into it is used again.
     pub(crate) unsafe fn dismantle(self) -> (NonNull<u8>, usize) {
-        self.tags().iter().for_each(|tag| tag.set_pooled(false));
+        self.tags().iter().for_each(|tag| tag.reset(false));
         let (area, area_len) = self.block_area();
         annotate::area_released(area, area_len);
         (self.start(), self.len())

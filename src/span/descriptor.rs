@@ -178,7 +178,7 @@ impl Span {
         let distance = (self.start().addr().get() - self.0.addr().get()) as u32;
         for tag in self.tags() {
             // SAFETY: this is the span, and a vacant slice has nothing carved.
-            unsafe { tag.assign(self.start(), distance, class) };
+            unsafe { tag.assign(self.start(), distance) };
         }
     }
 
@@ -186,15 +186,16 @@ impl Span {
     #[inline]
     pub(super) fn retire(self) {
         self.free.set(None);
-        self.set_carved(0);
+        self.carved.set(0);
+        self.tags().iter().for_each(Tag::clear);
     }
 
     #[inline]
-    fn set_carved(self, carved: u16) {
+    fn set_carved(self, class: SizeClass, carved: u16) {
         self.carved.set(carved);
         for tag in self.tags() {
-            // SAFETY: the count is the span's.
-            unsafe { tag.set_carved(carved) };
+            // SAFETY: the class and the count are the span's.
+            unsafe { tag.set_carved(class, carved) };
         }
     }
 
@@ -266,7 +267,7 @@ impl Span {
         let carved = usize::from(self.carved.get());
         let count = most.min(self.capacity() - carved);
         (count > 0).then(|| {
-            self.set_carved((carved + count) as u16);
+            self.set_carved(class, (carved + count) as u16);
             // SAFETY: the block is within the span's capacity.
             (Block::new(unsafe { self.start().add(carved * class.size()) }), count)
         })

@@ -2,20 +2,21 @@
 
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32};
+use core::sync::atomic::{AtomicPtr, AtomicU32};
 
 use crate::block::{Block, SizeClass, Slots};
 use crate::report::{Fault, MisuseKind};
 
-/// Invariant: while `carved` is not zero, `base` is the start of the span that the slice is in, that
-/// span has carved so many blocks of `class`, and its descriptor is `distance` bytes below `base`.
-/// All zeros is the tag of memory that is not a pool's.
+/// Invariant: while `blocks` is not zero, `base` is the start of the span that the slice is in, and
+/// its descriptor is `distance` bytes below that. All zeros is the tag of memory that is not a
+/// pool's.
+#[repr(align(16))]
 pub(crate) struct Tag {
     base: AtomicPtr<u8>,
+    /// Not zero, in any slice of a chunk.
     distance: AtomicU32,
-    carved: AtomicU16,
-    class: AtomicU8,
-    pooled: AtomicBool,
+    /// The span's class in the low byte, and above it how many blocks it has carved.
+    blocks: AtomicU32,
 }
 
 impl Tag {
@@ -23,48 +24,52 @@ impl Tag {
         Self {
             base: AtomicPtr::new(ptr::null_mut()),
             distance: AtomicU32::new(0),
-            carved: AtomicU16::new(0),
-            class: AtomicU8::new(0),
-            pooled: AtomicBool::new(false),
+            blocks: AtomicU32::new(0),
         }
     }
 
     #[cfg(feature = "std")]
     #[inline]
     pub(crate) fn is_pooled(&self) -> bool {
-        self.pooled.load(Relaxed)
+        self.distance.load(Relaxed) != 0
     }
 
-    pub(super) fn set_pooled(&self, pooled: bool) {
-        self.pooled.store(pooled, Relaxed);
+    /// For a slice that joins or leaves a pool.
+    pub(super) fn reset(&self, pooled: bool) {
+        self.clear();
+        self.distance.store(pooled.into(), Relaxed);
     }
 
     /// # Safety
     /// The arguments are true of the slice, and nothing is carved yet.
     #[inline]
-    pub(super) unsafe fn assign(&self, base: NonNull<u8>, distance: u32, class: SizeClass) {
+    pub(super) unsafe fn assign(&self, base: NonNull<u8>, distance: u32) {
         self.base.store(base.as_ptr(), Relaxed);
         self.distance.store(distance, Relaxed);
-        self.class.store(class.to_byte(), Relaxed);
     }
 
     /// # Safety
-    /// The span has carved so many blocks.
+    /// The tag is assigned, and its span has carved so many blocks of the class.
     #[inline]
-    pub(super) unsafe fn set_carved(&self, carved: u16) {
-        self.carved.store(carved, Release);
+    pub(super) unsafe fn set_carved(&self, class: SizeClass, carved: u16) {
+        self.blocks.store(u32::from(carved) << 8 | u32::from(class.to_byte()), Release);
+    }
+
+    #[inline]
+    pub(super) fn clear(&self) {
+        self.blocks.store(0, Relaxed);
     }
 
     /// The span's carved blocks, if they are of `class`.
     #[inline(always)]
     pub(crate) fn slots(&self, class: SizeClass) -> Option<Slots> {
         // Acquire, and first: a count must never be paired with the null of a tag not yet assigned.
-        let carved = usize::from(self.carved.load(Acquire));
-        if self.class.load(Relaxed) != class.to_byte() {
+        let blocks = self.blocks.load(Acquire);
+        if blocks as u8 != class.to_byte() {
             return None;
         }
         // SAFETY: the struct's invariant.
-        Some(unsafe { Slots::new(self.base.load(Relaxed), class.stride(), carved) })
+        Some(unsafe { Slots::new(self.base.load(Relaxed), class.stride(), (blocks >> 8) as usize) })
     }
 
     #[inline(always)]
@@ -80,7 +85,8 @@ impl Tag {
 
     /// The class of the blocks in the slice, if there are any.
     pub(crate) fn class(&self) -> Option<SizeClass> {
-        SizeClass::from_byte(self.class.load(Relaxed)).filter(|_| self.carved.load(Relaxed) > 0)
+        let blocks = self.blocks.load(Relaxed);
+        SizeClass::from_byte(blocks as u8).filter(|_| blocks != 0)
     }
 
     #[cold]
