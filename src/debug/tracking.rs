@@ -168,9 +168,11 @@ impl<A: Inner> Debugging<A> {
         let tracks_all = !self.options.samples();
         let place = self.locate_plain(claim);
         let is_foreign = matches!(place, Ok(Place::Foreign));
+        // What a sampling pool forwards untracked, a debugging allocator behind it may have tracked.
+        let may_be_the_backing_s = is_foreign && !tracks_all && !A::PROCESS_WIDE;
         let from_records = state::ask_all(|state, book| {
-            let known =
-                book.find(address).map(|record| record.report(MisuseKind::WrongPool, layout));
+            let known = book.find(address).filter(|_| !may_be_the_backing_s);
+            let known = known.map(|record| record.report(MisuseKind::WrongPool, layout));
             let inside = || book.forwarded_around(address).filter(|_| own(state) && is_foreign);
             // The address may have been reused since, by a block that was never tracked.
             let released = || {
