@@ -1,16 +1,17 @@
 //! The wrapper, and what can be asked of it.
 
 use core::fmt;
+use core::sync::atomic::AtomicUsize;
 use std::vec::Vec;
 
 use super::book::Book;
-use super::inner::Inner;
+use super::inner::{INNER, Inner};
 use super::options::DebugOptions;
 use super::record::{Patterns, Record, Status};
 use super::state::{LazyState, State};
 use crate::memory::Lock;
 use crate::report::{Findings, Ledger, MisuseKind, OnMisuse, Report, Stats};
-use crate::route::{Interface, Place, RawAlloc};
+use crate::route::{Place, RawAlloc};
 
 /// The debugging form of an allocator: a [`DebugAlloc`](crate::DebugAlloc),
 /// [`DebugPool`](crate::DebugPool), [`DebugSyncPool`](crate::DebugSyncPool) or
@@ -35,12 +36,15 @@ pub struct Debugging<A: Inner> {
     pub(super) options: DebugOptions,
     pub(super) state: LazyState,
     pub(super) ledger: Ledger,
+    /// Pooled blocks that users have. Only a fixed pool counts them.
+    pub(super) live_blocks: AtomicUsize,
     pub(super) inner: A,
 }
 
 impl<A: Inner> Debugging<A> {
     pub(super) const fn wrap(inner: A, options: DebugOptions) -> Self {
-        Self { options, state: LazyState::new(), ledger: Ledger::new(options.on_misuse), inner }
+        let ledger = Ledger::new(options.on_misuse);
+        Self { options, state: LazyState::new(), ledger, live_blocks: AtomicUsize::new(0), inner }
     }
 
     /// Checks the fenceposts of every live block. Other threads may use their blocks meanwhile.
@@ -146,9 +150,10 @@ impl<A: Inner> Debugging<A> {
         let mut any = false;
         while let Some((start, envelope, damage)) = next() {
             any = true;
-            self.report_any(damage.as_ref());
             // SAFETY: the envelope came from the pool with this layout, and its record let go of it.
-            unsafe { self.inner.deallocate(start, envelope, Interface::GlobalAlloc) };
+            unsafe { self.inner.deallocate(start, envelope, INNER) };
+            // Last, since a handler may need that block.
+            self.report_any(damage.as_ref());
         }
         any
     }

@@ -8,7 +8,10 @@ use crate::heap::PoolAlloc;
 use crate::memory::Exclusion;
 use crate::memory::backing::Backing;
 use crate::pool::{ClassedPool, FixedPool, Threading};
-use crate::route::Pooled;
+use crate::route::{Interface, Pooled};
+
+/// The interface that envelopes come and go by.
+pub(super) const INNER: Interface = Interface::GlobalAlloc;
 
 /// # Safety
 /// An envelope is at least as large and as aligned as what is needed.
@@ -22,6 +25,11 @@ pub unsafe trait Inner: Pooled {
     #[inline]
     fn envelope(&self, needed: Layout) -> Option<Layout> {
         rounded(needed)
+    }
+
+    /// Whether the pool has promised a block for this envelope, when so many of its blocks are live.
+    fn has_block_for(&self, _envelope: Layout, _live_blocks: usize) -> bool {
+        false
     }
 }
 
@@ -50,5 +58,9 @@ unsafe impl<P: Threading, B: Backing> Inner for FixedPool<P, B> {
     #[inline]
     fn envelope(&self, needed: Layout) -> Option<Layout> {
         self.class_of(needed).map(|()| self.block_layout()).or_else(|| rounded(needed))
+    }
+
+    fn has_block_for(&self, envelope: Layout, live_blocks: usize) -> bool {
+        self.class_of(envelope).is_some() && live_blocks < self.capacity()
     }
 }

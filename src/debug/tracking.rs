@@ -2,14 +2,16 @@
 
 use core::alloc::Layout;
 use core::ptr::NonNull;
+use core::sync::atomic::Ordering::Relaxed;
 
 use super::book::Book;
 use super::debugging::Debugging;
-use super::inner::Inner;
+use super::inner::{INNER, Inner};
 use super::record::{Origin, Patterns, Record, Status, fenced};
 use super::sampling;
 use super::state::{self, State};
 use crate::block::annotate;
+use crate::memory::wait_for;
 use crate::report::{Fault, MisuseKind, Report};
 use crate::route::{Interface, Place, RawAlloc, Zeroing, is_plausible};
 
@@ -74,6 +76,7 @@ impl<A: Inner> Debugging<A> {
             let (payload, damage) = (record.payload, record.damage_report(None, &state.patterns));
             // SAFETY: the record was held, and suits the layout.
             unsafe { record.begin(layout, via, origin, &state.patterns) };
+            self.count_live(record, 1);
             drop(locked);
             self.report_any(damage.as_ref());
             return Some(payload);
@@ -88,29 +91,47 @@ impl<A: Inner> Debugging<A> {
         let payload = record.payload;
         // SAFETY: the record was made for this layout.
         unsafe { record.begin(layout, via, origin, &state.patterns) };
+        self.count_live(record, 1);
         book.lock().insert(record);
         Some(payload)
     }
 
     /// When the pool refuses, gives it ever more of the freed blocks that are held here.
-    fn new_record(&self, layout: Layout, envelope: Layout) -> Option<Record> {
-        const VIA: Interface = Interface::GlobalAlloc;
+    fn take_envelope(&self, envelope: Layout) -> Option<NonNull<[u8]>> {
         let mut to_evict = envelope.size();
-        // SAFETY: an envelope is not empty and holds the fenced layout. It goes back unused if there
-        // is no memory for its record.
+        wait_for(|| {
+            // SAFETY: an envelope is not empty.
+            let memory = unsafe { self.inner.allocate(envelope, Zeroing::Uninitialised, INNER) };
+            if memory.is_some() {
+                return Some(memory);
+            }
+            // The rounds are limited, since other threads may never stop freeing.
+            let may_help = self.evict(to_evict) && to_evict < usize::MAX;
+            to_evict = to_evict.saturating_mul(2);
+            // A free block may be in another thread's hands, between a book and the pool.
+            let is_due = self.inner.has_block_for(envelope, self.live_blocks.load(Relaxed));
+            (!may_help && !is_due).then_some(None)
+        })
+    }
+
+    fn new_record(&self, layout: Layout, envelope: Layout) -> Option<Record> {
+        let start = self.take_envelope(envelope)?.cast::<u8>();
+        // SAFETY: the envelope holds the fenced layout. It goes back unused if there is no memory
+        // for its record.
         unsafe {
-            let start = loop {
-                match self.inner.allocate(envelope, Zeroing::Uninitialised, VIA) {
-                    Some(memory) => break memory.cast::<u8>(),
-                    None if self.evict(to_evict) => to_evict = to_evict.saturating_mul(2),
-                    None => return None,
-                }
-            };
             let record = Record::new(start, envelope, layout, self.owns(start.as_ptr()));
             if record.is_none() {
-                self.inner.deallocate(start.as_ptr(), envelope, VIA);
+                self.inner.deallocate(start.as_ptr(), envelope, INNER);
             }
             record
+        }
+    }
+
+    /// Call it before any report, so that a handler never waits for its own thread.
+    #[inline]
+    fn count_live(&self, record: Record, change: isize) {
+        if !A::SPILLS && record.pooled {
+            self.live_blocks.fetch_add(change.cast_unsigned(), Relaxed);
         }
     }
 
@@ -213,6 +234,7 @@ impl<A: Inner> Debugging<A> {
         self.with_record(claim, |book, record, patterns| {
             // SAFETY: the record is live, and the caller gives it up.
             unsafe { record.end(origin, patterns) };
+            self.count_live(record, -1);
             book.hold(record, self.options.quarantine);
         })
     }
