@@ -45,6 +45,24 @@ pub fn isolated(body: impl FnOnce()) {
     }
 }
 
+/// `run`, for a body that should abort. Returns what it printed.
+pub fn aborting(case: &str, body: impl FnOnce()) -> Option<String> {
+    let Outcome { status, stderr } = run(case, || {
+        // SAFETY: the limit is a valid value.
+        #[cfg(unix)]
+        unsafe {
+            libc::setrlimit(libc::RLIMIT_CORE, &libc::rlimit { rlim_cur: 0, rlim_max: 0 });
+        }
+        body();
+    })?;
+    #[cfg(unix)]
+    let aborted = std::os::unix::process::ExitStatusExt::signal(&status) == Some(libc::SIGABRT);
+    #[cfg(not(unix))]
+    let aborted = !matches!(status.code(), Some(0 | 101));
+    assert!(aborted, "{case}: {status}\n{stderr}");
+    Some(stderr)
+}
+
 fn spawn(case: &str) -> Outcome {
     let test = thread::current().name().expect("a test's thread is named after it").to_owned();
     let mut words: Vec<_> =
