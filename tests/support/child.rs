@@ -40,8 +40,14 @@ pub fn run(case: &str, body: impl FnOnce()) -> Option<Outcome> {
 
 /// Runs `body` in a child, and asserts that it gets to its end.
 pub fn isolated(body: impl FnOnce()) {
-    if let Some(outcome) = run("isolated", body) {
-        assert!(outcome.finished(), "{}\n{}", outcome.status, outcome.stderr);
+    isolated_case("isolated", body);
+}
+
+/// `isolated`, for one of a test's several cases.
+pub fn isolated_case(case: impl ToString, body: impl FnOnce()) {
+    let case = case.to_string();
+    if let Some(outcome) = run(&case, body) {
+        assert!(outcome.finished(), "{case}: {}\n{}", outcome.status, outcome.stderr);
     }
 }
 
@@ -61,6 +67,10 @@ pub fn aborting(case: &str, body: impl FnOnce()) -> Option<String> {
     let aborted = !matches!(status.code(), Some(0 | 101));
     assert!(aborted, "{case}: {status}\n{stderr}");
     Some(stderr)
+}
+
+pub fn is_emulated() -> bool {
+    env::var_os(RUNNER).is_some()
 }
 
 fn spawn(case: &str) -> Outcome {

@@ -1,0 +1,158 @@
+//! What takes `/proc`, a resource limit or the scheduler to test.
+
+use std::alloc::GlobalAlloc;
+use std::sync::{Barrier, mpsc};
+use std::{fs, thread};
+
+use crate::block::{Block, churn};
+use crate::probe::{LockHolder, assert_all_returned, eventually, on_threads};
+use crate::support::child::{is_emulated, isolated, isolated_case};
+use crate::support::{Random, layout};
+use crate::{HEAP, KIB, MIB};
+
+fn status_field(task: &str, name: &str) -> usize {
+    let status = fs::read_to_string(format!("/proc/{task}/status")).unwrap();
+    let value = status.lines().find_map(|line| line.strip_prefix(name)).unwrap();
+    value.split_whitespace().next().unwrap().parse().unwrap()
+}
+
+pub fn resident_bytes() -> usize {
+    status_field("self", "RssAnon:") * KIB
+}
+
+pub fn page_faults() -> usize {
+    // SAFETY: all zeros is a valid `rusage`, which the call fills in.
+    unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        assert_eq!(libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage), 0);
+        usage.ru_minflt as usize
+    }
+}
+
+fn thread_id() -> libc::pid_t {
+    // SAFETY: the call has no precondition.
+    unsafe { libc::gettid() }
+}
+
+/// Whether the kernel was asked for huge pages at the block.
+fn wants_huge_pages(block: &Block) -> bool {
+    let holds_block = |line: &str| {
+        let (start, end) = line.split(' ').next()?.split_once('-')?;
+        let [start, end] = [start, end].map(|hex| usize::from_str_radix(hex, 16).ok());
+        Some((start?..end?).contains(&block.as_ptr().addr()))
+    };
+    let maps = fs::read_to_string("/proc/self/smaps").unwrap();
+    let mut lines = maps.lines().skip_while(|line| holds_block(line) != Some(true));
+    let flags = lines.find(|line| line.starts_with("VmFlags:")).unwrap();
+    assert!(flags.contains(" hg") || flags.contains(" nh"), "it is left to the system: {flags}");
+    flags.contains(" hg")
+}
+
+#[test]
+fn huge_pages_are_for_large_heaps_and_can_be_turned_off() {
+    if is_emulated() || !fs::exists("/sys/kernel/mm/transparent_hugepage").unwrap() {
+        return;
+    }
+    isolated(|| {
+        assert!(!wants_huge_pages(&Block::new(64)));
+        let mut blocks = Block::many(24, MIB);
+        assert!(wants_huge_pages(&blocks[23]));
+        HEAP.set_huge_pages(false);
+        blocks.extend(Block::many(48, MIB));
+        assert!(!blocks.iter().any(wants_huge_pages));
+    });
+}
+
+#[test]
+fn hundreds_of_idle_workers_stay_small() {
+    // The emulator's own memory for each thread would be counted.
+    if is_emulated() {
+        return;
+    }
+    for huge_pages in [true, false] {
+        isolated_case(huge_pages, || {
+            HEAP.set_huge_pages(huge_pages);
+            let _enough_for_huge_pages = Block::many(8, MIB);
+            let (before, step) = (resident_bytes(), Barrier::new(201));
+            let resident = on_threads(201, |n| {
+                let _blocks = [16, 48, 200, KIB, 4 * KIB].map(Block::new);
+                step.wait();
+                let resident = (n == 0).then(resident_bytes);
+                step.wait();
+                resident
+            });
+            let grown = resident[0].unwrap() - before;
+            assert!(grown < 32 * MIB, "{grown}");
+        });
+    }
+}
+
+#[test]
+fn an_address_space_limit_can_be_filled_and_then_used_in_one_piece() {
+    // The emulator ignores the limit.
+    if is_emulated() {
+        return;
+    }
+    isolated(|| {
+        let (small, large) = (layout(4 * KIB, 8), layout(224 * MIB, 8));
+        let mut blocks = Vec::with_capacity(512 * MIB / small.size());
+        let most = (status_field("self", "VmSize:") * KIB + 256 * MIB) as libc::rlim_t;
+        let limit = libc::rlimit { rlim_cur: most, rlim_max: most };
+        // SAFETY: `limit` is readable, no size is zero, and each block is freed once.
+        unsafe {
+            assert_eq!(libc::setrlimit(libc::RLIMIT_AS, &raw const limit), 0);
+            let until_null = || Some(HEAP.alloc(small)).filter(|block| !block.is_null());
+            blocks.extend(std::iter::from_fn(until_null).take(blocks.capacity()));
+            let full = HEAP.stats();
+            blocks.iter().for_each(|&block| HEAP.dealloc(block, small));
+            assert!(full.failures == 1 && full.live_bytes > 240 * MIB, "{full}");
+
+            let block = HEAP.alloc(large);
+            assert!(!block.is_null(), "{}", HEAP.stats());
+            HEAP.dealloc(block, large);
+        }
+    });
+}
+
+#[test]
+fn threads_of_mixed_priority_all_progress_on_one_cpu() {
+    isolated(|| {
+        // SAFETY: all zeros is the empty set, and the call only reads it.
+        unsafe {
+            let mut cpus: libc::cpu_set_t = std::mem::zeroed();
+            libc::CPU_SET(libc::sched_getcpu().try_into().unwrap(), &mut cpus);
+            assert_eq!(libc::sched_setaffinity(0, size_of_val(&cpus), &raw const cpus), 0);
+        }
+        let start = Barrier::new(32);
+        on_threads(32, |n| {
+            // SAFETY: the call has no precondition. On Linux it affects only this thread.
+            unsafe { libc::nice(n as i32 % 4 * 3) };
+            let mut random = Random::new(n as u64);
+            start.wait();
+            for _ in 0..4 {
+                churn(&HEAP, &mut random);
+                HEAP.trim();
+            }
+        });
+        // SAFETY: the threads have been joined.
+        unsafe { assert_all_returned() };
+    });
+}
+
+/// A real-time thread that only spun or yielded would never let an ordinary lock holder run.
+#[test]
+fn threads_that_wait_for_a_lock_go_to_sleep() {
+    isolated(|| {
+        let holder = LockHolder::stall();
+        let (sender, receiver) = mpsc::channel();
+        let waiter = thread::spawn(move || {
+            sender.send(thread_id()).unwrap();
+            drop(Block::new(64));
+        });
+        // A yield counts as an involuntary switch.
+        let task = format!("self/task/{}", receiver.recv().unwrap());
+        eventually(|| status_field(&task, "voluntary_ctxt_switches:") > 50);
+        holder.resume();
+        waiter.join().unwrap();
+    });
+}

@@ -1,0 +1,97 @@
+//! Ways to watch the heap, and to stop a thread inside it.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use blockpool::__testing::{Request, refuse_requests};
+
+use crate::block::Block;
+use crate::{HEAP, MIB};
+
+/// What the heap believes to have physical memory behind it.
+pub fn held_bytes() -> usize {
+    let stats = HEAP.stats();
+    stats.reserved_bytes - stats.released_bytes
+}
+
+/// Asserts that the heap is whole, and that trimming leaves nothing: no block is stranded in a cache.
+///
+/// # Safety
+/// No other thread is using the heap.
+pub unsafe fn assert_all_returned() {
+    // SAFETY: passed on to the caller.
+    assert_eq!(unsafe { HEAP.audit() }, Ok(()));
+    HEAP.trim();
+    let stats = HEAP.stats();
+    assert_eq!((stats.live_blocks, stats.chunks, stats.rejected_frees), (0, 0, 0), "{stats}");
+}
+
+/// Runs `work` on `count` threads, and waits for their destructors too, as a bare scope would not.
+pub fn on_threads<R: Send>(count: usize, work: impl Fn(usize) -> R + Sync) -> Vec<R> {
+    thread::scope(|scope| {
+        let work = &work;
+        let threads: Vec<_> = (0..count).map(|n| scope.spawn(move || work(n))).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+    })
+}
+
+/// Polls, for much longer than a loaded machine needs.
+#[track_caller]
+pub fn eventually(mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < Duration::from_secs(60), "it never happened");
+        thread::sleep(Duration::from_millis(1));
+    }
+}
+
+static MAPPINGS: AtomicUsize = AtomicUsize::new(0);
+
+/// Adds the calling thread's mappings to `mappings`, from now on.
+pub fn count_mappings() {
+    fn count(request: Request) -> bool {
+        MAPPINGS.fetch_add(matches!(request, Request::Map(_)).into(), SeqCst);
+        false
+    }
+    // SAFETY: `count` neither allocates nor panics.
+    unsafe { refuse_requests(Some(count)) };
+}
+
+pub fn mappings() -> usize {
+    MAPPINGS.load(SeqCst)
+}
+
+static STALLED: AtomicBool = AtomicBool::new(false);
+static RESUMED: AtomicBool = AtomicBool::new(false);
+
+/// A thread that is stopped while it maps a chunk, and so holds the lock on the heap's pages.
+pub struct LockHolder(JoinHandle<()>);
+
+impl LockHolder {
+    pub fn stall() -> Self {
+        fn stall(request: Request) -> bool {
+            while matches!(request, Request::Map(MIB..)) && !RESUMED.load(SeqCst) {
+                STALLED.store(true, SeqCst);
+                thread::sleep(Duration::from_millis(1));
+            }
+            false
+        }
+        let holder = thread::spawn(|| {
+            // SAFETY: `stall` neither allocates nor panics.
+            unsafe { refuse_requests(Some(stall)) };
+            let mut blocks = Vec::new();
+            while !STALLED.load(SeqCst) {
+                blocks.push(Block::new(MIB));
+            }
+        });
+        eventually(|| STALLED.load(SeqCst));
+        Self(holder)
+    }
+
+    #[cfg_attr(not(unix), expect(dead_code))]
+    pub fn resume(self) {
+        RESUMED.store(true, SeqCst);
+        self.0.join().unwrap();
+    }
+}

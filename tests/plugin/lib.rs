@@ -1,0 +1,11 @@
+//! A shared library with a heap of its own, for the tests to load and unload.
+
+#[global_allocator]
+static GLOBAL: blockpool::PoolAlloc = blockpool::PoolAlloc::new();
+
+/// Allocates `count` blocks, and returns how many of them were pooled.
+#[unsafe(no_mangle)]
+pub extern "C" fn pooled_blocks(count: usize) -> usize {
+    let blocks: Vec<_> = (0..count).map(|n| Box::new(n as u8)).collect();
+    blocks.iter().filter(|block| GLOBAL.owns(&raw const ***block)).count()
+}
