@@ -269,9 +269,22 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
                 .and_then(|()| stack(slot))
                 .map(|()| Place::Pooled(slot.block))
                 .map_err(|kind| Fault::new(kind, address)),
-            None => self.chunks.diagnose(address).map_or(Ok(Place::Foreign), Err),
+            None => self.diagnose(address).map_or(Ok(Place::Foreign), Err),
         };
         outcome.map_err(|fault| fault.in_blocks_of(self.block.size()))
+    }
+
+    /// Why no slot is at `address`. `None` if it is outside every chunk.
+    #[cold]
+    fn diagnose(&self, address: usize) -> Option<Fault> {
+        self.chunks.diagnose(address).or_else(|| {
+            // The descriptor follows the last block, and must no more reach the fallback than a block.
+            let holds = |chunk: FixedChunk| {
+                let offset = address.wrapping_sub(chunk.base().addr().get());
+                self.plan_of(chunk).is_some_and(|plan| offset < plan.layout.size())
+            };
+            self.chunks.iter().any(holds).then(|| Fault::new(MisuseKind::NotAllocated, address))
+        })
     }
 
     fn plan(stride: Stride, block: Layout, capacity: usize, is_first: bool) -> Option<Plan> {
@@ -346,7 +359,7 @@ impl<P: Threading, B: Backing> fmt::Debug for FixedPool<P, B> {
 }
 
 // SAFETY: chunks and the stride are aligned for the block layout, and the stack gives each block to
-// one taker. `diagnose` covers the blocks of every chunk.
+// one taker. `diagnose` covers the whole of every chunk.
 unsafe impl<P: Threading, B: Backing> Pooled for FixedPool<P, B> {
     type Class = ();
     const SPILLS: bool = false;
