@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each test crate uses its own part")]
 
 pub mod child;
+pub mod spy;
 
 use std::alloc::Layout;
 
