@@ -1,0 +1,28 @@
+//! The pools that users own, through their public methods.
+
+#![cfg_attr(feature = "nightly", feature(allocator_api))]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+/// Makes a test of each generic function for each threading policy.
+macro_rules! for_policies {
+    ($policies:tt: $($test:ident),+ $(,)?) => {
+        $(for_policies!(@one $test $policies);)+
+    };
+    (@one $test:ident [$($name:ident = $policy:ident),+]) => {
+        mod $test {
+            $(#[test]
+            fn $name() {
+                super::$test::<blockpool::$policy>();
+            })+
+        }
+    };
+}
+
+mod classed;
+mod collections;
+mod fixed;
+mod fixed_bad_pointers;
+mod shared;
+mod stats;

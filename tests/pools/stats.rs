@@ -1,0 +1,85 @@
+//! `stats()` and its table. The shadow model checks the totals after every operation.
+
+use std::thread;
+
+use allocator_api2::alloc::Allocator;
+use allocator_api2::boxed::Box;
+use blockpool::{FixedPool, PoolAlloc, Stats, SyncPool};
+
+use crate::fixed::BLOCK;
+use crate::support::{child, layout};
+
+fn live_by_class(stats: &Stats) -> Vec<(usize, usize)> {
+    let classes = stats.classes().map(|class| (class.block_size, class.live_blocks));
+    classes.filter(|&(_, live)| live > 0).collect()
+}
+
+fn counts_across_threads<A: Allocator + Sync>(pool: &A, stats: impl Fn(&A) -> Stats) {
+    // Joining by hand waits for the thread's exit, which the end of a scope does not.
+    let (mut small, large) = thread::scope(|scope| {
+        let allocate = || {
+            let small: Vec<_> = (0..1000).map(|_| Box::new_in([0u8; 20], pool)).collect();
+            (small, Box::new_in([0u8; 5000], pool))
+        };
+        scope.spawn(allocate).join().unwrap()
+    });
+    assert_eq!(live_by_class(&stats(pool)), [(24, 1000), (5120, 1)]);
+    thread::scope(|scope| scope.spawn(|| small.truncate(300)).join().unwrap());
+    assert_eq!(live_by_class(&stats(pool)), [(24, 300), (5120, 1)]);
+    assert_eq!((stats(pool).live_blocks, stats(pool).live_bytes), (301, 24 * 300 + 5120));
+    drop((small, large));
+    assert_eq!((stats(pool).live_blocks, stats(pool).live_bytes), (0, 0));
+}
+
+#[test]
+fn a_sync_pool_counts_frees_by_other_threads() {
+    counts_across_threads(&SyncPool::new(), SyncPool::stats);
+}
+
+#[test]
+fn the_process_wide_heap_counts_frees_by_threads_that_have_exited() {
+    child::isolated(|| counts_across_threads(&PoolAlloc::new(), PoolAlloc::stats));
+}
+
+#[test]
+fn the_table_has_a_row_for_each_class_in_order() {
+    let pool = SyncPool::new();
+    let _blocks = (Box::new_in([0u8; 300], &pool), Box::new_in(0u8, &pool));
+    let stats = pool.stats();
+    let table = stats.to_string();
+    let rows = table.lines().skip_while(|line| !line.contains("block size")).skip(1);
+    let rows = rows.map(|row| row.split_whitespace().map(|n| n.parse().unwrap()).collect());
+    let free: Vec<_> = stats.classes().map(|class| class.free_blocks).collect();
+    assert_eq!(rows.collect::<Vec<Vec<usize>>>(), [[8, 1, free[0]], [320, 1, free[1]]]);
+}
+
+#[test]
+fn the_table_shows_every_figure() {
+    let pool = FixedPool::new(BLOCK, 3).unwrap();
+    let mut blocks = crate::fixed::take(&pool, 3);
+    assert!((0..4).all(|_| pool.allocate_block().is_err()));
+    let mut forwarded: Vec<_> = (0..6).map(|_| Box::new_in([0u8; 100], &pool)).collect();
+    forwarded.truncate(5);
+    // SAFETY: the block is live, and the pointers into it are of a shape that is always rejected.
+    unsafe {
+        (1..8).for_each(|offset| pool.deallocate(blocks[0].add(offset), layout(1, 1)));
+        pool.free_block(blocks.remove(0).as_ptr()).unwrap();
+    }
+    let reserved = 3 * 64 + 4 * size_of::<usize>();
+    let expected = format!(
+        "\
+reserved bytes                 {reserved}
+released bytes                   0
+live bytes                     128
+live blocks                      2
+chunks                           1
+forwarded requests               6
+forwarded bytes                500
+failures                         4
+rejected frees                   7
+
+block size        live        free
+        64           2           1"
+    );
+    assert_eq!(pool.stats().to_string(), expected);
+}
