@@ -32,10 +32,11 @@ fn count_returned(pool: &impl Pooled, bytes: usize) {
 }
 
 /// Whether a pointer from outside the pool may go to the fallback.
-pub(super) fn admit(pool: &impl Pooled, address: usize, layout: Layout) -> Result<(), Fault> {
+pub(super) fn admit<P: Pooled>(pool: &P, address: usize, layout: Layout) -> Result<(), Fault> {
+    let never_forwarded = !P::SPILLS && pool.class_of(layout).is_some();
     if !is_plausible(address, layout.align()) {
         Err(Fault::new(MisuseKind::InvalidPointer, address))
-    } else if pool.backing().fallback().is_none() {
+    } else if never_forwarded || pool.backing().fallback().is_none() {
         Err(Fault::new(MisuseKind::WrongPool, address))
     } else {
         Ok(())

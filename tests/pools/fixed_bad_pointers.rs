@@ -12,8 +12,6 @@ use blockpool::{FixedOptions, FixedPool, Threading};
 use crate::fixed::{BLOCK, give, take};
 use crate::support::spy::Spy;
 
-// The memory checkers rightly object to reading free blocks.
-#[cfg(not(any(feature = "asan", feature = "valgrind")))]
 for_policies!([local = Local, locked = Locked, lock_free = LockFree]:
     every_shape_is_rejected_in_every_chunk,
 );
@@ -60,7 +58,6 @@ unsafe impl GlobalAlloc for Spaced {
     }
 }
 
-#[cfg_attr(any(feature = "asan", feature = "valgrind"), allow(dead_code))]
 fn every_shape_is_rejected_in_every_chunk<P: Threading>() {
     let backing = Spaced::default();
     let options = FixedOptions::new(BLOCK, 4).growth_factor(2).unwrap();
@@ -99,15 +96,17 @@ fn every_shape_is_rejected_in_every_chunk<P: Threading>() {
     let snapshot = || (unsafe { backing.snapshot() }, backing.spy.calls());
     let before = snapshot();
     for (ptr, kind) in shapes {
-        let inside = !matches!(kind, InvalidPointer | WrongPool);
-        assert_eq!(pool.owns(ptr), inside, "{kind:?}");
+        assert_eq!(pool.owns(ptr), !matches!(kind, InvalidPointer | WrongPool), "{kind:?}");
         // SAFETY: these are the shapes that the pool promises to reject.
         assert_eq!(unsafe { pool.free_block(ptr) }, Err(kind));
         expected.rejected_frees += 1;
-        if inside {
-            // SAFETY: as above. It is in the pool's memory, so it may not be forwarded either.
-            unsafe { pool.deallocate(NonNull::new(ptr).unwrap(), BLOCK) };
-            expected.rejected_frees += 1;
+        if let Some(ptr) = NonNull::new(ptr) {
+            // SAFETY: as above. With a layout that fits a block, none may be forwarded either.
+            unsafe {
+                pool.deallocate(ptr, BLOCK);
+                assert!(pool.grow(ptr, BLOCK, Layout::new::<[u64; 9]>()).is_err());
+            }
+            expected.rejected_frees += 2;
         }
         assert!(snapshot() == before, "{kind:?} changed the pool");
         assert_eq!(pool.stats(), expected);

@@ -23,6 +23,8 @@ macro_rules! for_policies {
 mod classed;
 mod collections;
 mod fixed;
+// It reads free blocks, which the memory checkers rightly object to.
+#[cfg(not(any(feature = "asan", feature = "valgrind")))]
 mod fixed_bad_pointers;
 mod shared;
 mod stats;

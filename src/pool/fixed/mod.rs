@@ -67,7 +67,7 @@ use crate::route::{Place, Pooled, give_back, hand_out, inspection_methods};
 /// ```
 ///
 /// As an `Allocator`, it gives a block to each layout that fits one, and fails when it is exhausted.
-/// Other layouts go to the backing.
+/// Other layouts go to the backing. Freeing a foreign pointer with a layout that fits is rejected.
 ///
 /// Blocks never move. Dropping the pool releases every chunk, live blocks included.
 pub struct FixedPool<P: Threading = Local, B: Backing = System> {
