@@ -143,7 +143,8 @@ impl<A: Inner> Debugging<A> {
     #[inline(never)]
     pub(super) fn release_surplus(&self, state: &State, book: &Lock<Book>) -> bool {
         let last_look = |record: Record| {
-            (record.envelope_start(), record.envelope, record.damage_report(None, &state.patterns))
+            let damage = record.damage_report(None, &state.patterns);
+            (record.unwrap_envelope(), record.envelope, damage)
         };
         // A closure, so that the lock is free again by the time the loop's body runs.
         let next = || book.lock().release_next(last_look);

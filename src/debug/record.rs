@@ -7,6 +7,7 @@ use core::ops::Deref;
 use core::ptr::NonNull;
 
 use super::pattern::Pattern;
+use crate::block::annotate;
 use crate::memory::os::SystemAllocator;
 #[cfg(feature = "backtrace")]
 use crate::report::Trace;
@@ -51,11 +52,13 @@ pub(super) type Origin = Option<Trace>;
 #[cfg(not(feature = "backtrace"))]
 pub(super) type Origin = Option<core::convert::Infallible>;
 
-/// Invariant: unless it is `Released`, the record owns `envelope` bytes that start one front
+/// Invariant: unless it is `Released`, the record owns `envelope` bytes from `start`, one front
 /// fencepost before `payload`, but for the `layout` bytes that a live block's user has. Its
 /// fenceposts hold their pattern, and so does the payload of a `Held` block, barring misuse. The
 /// cells and that memory belong to whoever holds the record's book.
 pub(super) struct Fields {
+    /// To a leak checker, only a pointer to its start keeps an envelope in use.
+    start: NonNull<u8>,
     pub(super) payload: NonNull<u8>,
     pub(super) envelope: Layout,
     pub(super) layout: Cell<Layout>,
@@ -118,6 +121,7 @@ impl Record {
         pooled: bool,
     ) -> Option<Self> {
         place_in_system(Fields {
+            start,
             // SAFETY: the front fencepost is inside the envelope.
             payload: unsafe { start.add(front_bytes(layout.align())) },
             envelope,
@@ -150,13 +154,15 @@ impl Record {
         front_bytes(self.layout.get().align())
     }
 
-    pub(super) fn envelope_start(self) -> *mut u8 {
-        self.payload.as_ptr().wrapping_sub(self.front())
+    /// The envelope, as the pool expects it back.
+    pub(super) fn unwrap_envelope(self) -> *mut u8 {
+        annotate::expose(self.start, self.envelope.size());
+        self.start.as_ptr()
     }
 
     pub(super) fn covers(self, address: usize) -> bool {
         self.status.get() != Status::Released
-            && address.wrapping_sub(self.envelope_start().addr()) < self.envelope.size()
+            && address.wrapping_sub(self.start.addr().get()) < self.envelope.size()
     }
 
     /// Whether a block of `layout`, which needs `envelope`, can take this one's place.
@@ -173,12 +179,22 @@ impl Record {
         [(-(self.front() as isize), self.front()), (size as isize, rear)]
     }
 
+    /// Lends out a part of the envelope, and leaves it hidden from memory checkers.
+    ///
+    /// # Safety
+    /// The record owns that part.
     #[inline]
-    fn bytes(self, (offset, len): (isize, usize)) -> *mut [MaybeUninit<u8>] {
-        core::ptr::slice_from_raw_parts_mut(
-            self.payload.as_ptr().wrapping_offset(offset).cast(),
-            len,
-        )
+    unsafe fn with_part<R>(
+        self,
+        (offset, len): (isize, usize),
+        access: impl FnOnce(&mut [MaybeUninit<u8>]) -> R,
+    ) -> R {
+        // SAFETY: passed on to the caller.
+        unsafe {
+            let start = self.payload.offset(offset);
+            let mut part = NonNull::slice_from_raw_parts(start.cast(), len);
+            annotate::with_access(start, len, || access(part.as_mut()))
+        }
     }
 
     /// Makes the block live with this layout, and sets its fenceposts.
@@ -187,7 +203,10 @@ impl Record {
     /// The record is not `Released`, and `suits` the layout.
     #[inline]
     pub(super) unsafe fn begin(self, layout: Layout, via: Interface, at: Origin, with: &Patterns) {
-        self.layout.set(layout);
+        let old_size = self.layout.replace(layout).size();
+        let kept = if self.status.get() == Status::Live { old_size.min(layout.size()) } else { 0 };
+        // SAFETY: that is at most the end of the payload.
+        annotate::expose(unsafe { self.payload.add(kept) }, layout.size() - kept);
         self.via.set(via);
         self.status.set(Status::Live);
         self.allocated_at.set(at);
@@ -200,7 +219,7 @@ impl Record {
         if self.status.get() != Status::Released {
             for fence in self.fences() {
                 // SAFETY: the record owns its fenceposts.
-                patterns.fencepost.fill(unsafe { &mut *self.bytes(fence) });
+                unsafe { self.with_part(fence, |bytes| patterns.fencepost.fill(bytes)) };
             }
         }
     }
@@ -212,23 +231,29 @@ impl Record {
         self.status.set(Status::Held);
         self.freed_at.set(at);
         // SAFETY: the payload is the record's now.
-        patterns.splat.fill(unsafe { &mut *self.bytes((0, self.layout.get().size())) });
+        unsafe {
+            self.with_part((0, self.layout.get().size()), |bytes| patterns.splat.fill(bytes))
+        };
     }
 
     /// Checks the memory that the record owns. It never reads a live payload.
     #[inline]
     pub(super) fn damage(self, patterns: &Patterns) -> Option<(MisuseKind, Damage)> {
         // SAFETY: each arm below passes only what the record owns and has filled.
-        let check = |with: &Pattern, part| unsafe { with.damage(&*self.bytes(part), part.0) };
+        let check = |with: &Pattern, part| unsafe {
+            self.with_part(part, |bytes| with.damage(bytes, part.0))
+        };
         let [front, rear] = self.fences();
         let fence = |part| check(&patterns.fencepost, part);
         match self.status.get() {
             Status::Live => (fence(rear).map(|damage| (MisuseKind::Overrun, damage)))
                 .or_else(|| fence(front).map(|damage| (MisuseKind::Underrun, damage))),
-            Status::Held => check(&patterns.splat, (0, self.layout.get().size()))
-                .or_else(|| fence(front))
-                .or_else(|| fence(rear))
-                .map(|damage| (MisuseKind::WriteAfterFree, damage)),
+            Status::Held => {
+                // The payload goes last: AddressSanitizer's look at a fencepost uncovers its end.
+                let beside = fence(front).or_else(|| fence(rear));
+                let inside = check(&patterns.splat, (0, self.layout.get().size()));
+                inside.or(beside).map(|damage| (MisuseKind::WriteAfterFree, damage))
+            }
             Status::Released => None,
         }
     }

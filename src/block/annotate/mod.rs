@@ -45,13 +45,27 @@ pub(crate) fn freed(start: NonNull<u8>, block_size: usize) {
     valgrind::freed(start);
 }
 
-/// Lets the allocator itself touch part of a free block.
+/// Puts part of an allocated block out of the program's reach.
 #[inline(always)]
-pub(super) fn with_access<R>(start: NonNull<u8>, len: usize, access: impl FnOnce() -> R) -> R {
+pub(crate) fn hide(start: NonNull<u8>, len: usize) {
+    valgrind::make_inaccessible(start, len);
+    asan::poison(start, len);
+}
+
+/// Brings part of an allocated block back within reach, with nothing in it.
+#[cfg(feature = "std")]
+#[inline(always)]
+pub(crate) fn expose(start: NonNull<u8>, len: usize) {
+    asan::unpoison(start, len);
+    valgrind::make_undefined(start, len);
+}
+
+/// Lets the allocator itself touch memory that is free or hidden.
+#[inline(always)]
+pub(crate) fn with_access<R>(start: NonNull<u8>, len: usize, access: impl FnOnce() -> R) -> R {
     asan::unpoison(start, len);
     valgrind::make_defined(start, len);
     let result = access();
-    valgrind::make_inaccessible(start, len);
-    asan::poison(start, len);
+    hide(start, len);
     result
 }

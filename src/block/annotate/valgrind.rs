@@ -61,7 +61,7 @@ pub(super) fn create_pool(start: NonNull<u8>, len: usize) {
 pub(super) fn destroy_pool(start: NonNull<u8>, len: usize) {
     request(Request::MempoolFree, start, [start.addr().get(), 0, 0]);
     request(Request::DestroyMempool, start, [0; 3]);
-    request(Request::MakeMemUndefined, start, [len, 0, 0]);
+    make_undefined(start, len);
 }
 
 #[inline(always)]
@@ -77,6 +77,11 @@ pub(super) fn resized(start: NonNull<u8>, old_size: usize, new_size: usize) {
 #[inline(always)]
 pub(super) fn freed(start: NonNull<u8>) {
     request(Request::FreeLikeBlock, start, [0; 3]);
+}
+
+#[inline(always)]
+pub(super) fn make_undefined(start: NonNull<u8>, len: usize) {
+    request(Request::MakeMemUndefined, start, [len, 0, 0]);
 }
 
 #[inline(always)]
