@@ -72,6 +72,11 @@ pub unsafe trait Pooled {
 
     fn refund(&self, _bytes: usize) {}
 
+    /// The chunk of one of the pool's blocks, for a memory checker.
+    fn owner(&self, _block: Block) -> Option<annotate::Owner> {
+        None
+    }
+
     fn backing(&self) -> &impl Backing;
 
     fn ledger(&self) -> &Ledger;
@@ -89,8 +94,8 @@ fn usable(block: Block, block_size: usize, layout: Layout, via: Interface) -> No
 
 /// Marks a block that was just taken as allocated.
 #[inline(always)]
-pub(crate) fn hand_out(memory: NonNull<[u8]>) -> NonNull<[u8]> {
-    annotate::allocated(memory.cast(), memory.len());
+pub(crate) fn hand_out(pool: &impl Pooled, memory: NonNull<[u8]>) -> NonNull<[u8]> {
+    annotate::allocated(|| pool.owner(Block::new(memory.cast())), memory.cast(), memory.len());
     memory
 }
 
@@ -107,7 +112,7 @@ pub(crate) unsafe fn give_back<P: Pooled>(
     if annotate::ACTIVE
         && let (Some(class), Place::Pooled(block)) = (class, pool.locate(address, class)?)
     {
-        annotate::freed(block.start(), pool.block_size(class));
+        annotate::freed(|| pool.owner(block), block.start(), pool.block_size(class));
     }
     // SAFETY: passed on to the caller.
     unsafe { pool.give(address, class) }
@@ -140,7 +145,7 @@ unsafe fn prepare<P: Pooled>(
     zeroing: Zeroing,
     via: Interface,
 ) -> NonNull<[u8]> {
-    let memory = hand_out(usable(block, pool.block_size(class), layout, via));
+    let memory = hand_out(pool, usable(block, pool.block_size(class), layout, via));
     // SAFETY: the block is the caller's.
     unsafe { zeroing.apply(memory, 0) };
     memory
@@ -200,7 +205,8 @@ unsafe fn reallocate_pooled<P: Pooled>(
     via: Interface,
 ) -> Option<NonNull<[u8]>> {
     if pool.class_of(new) == Some(class) {
-        annotate::resized(block.start(), old.size(), new.size(), pool.block_size(class));
+        let sizes = (old.size(), new.size());
+        annotate::resized(|| pool.owner(block), block.start(), sizes, pool.block_size(class));
         return Some(usable(block, pool.block_size(class), new, via));
     }
     // SAFETY: passed on to the caller.

@@ -123,7 +123,7 @@ impl Chunk {
         };
         chunk.tags().iter().for_each(|tag| tag.reset(true));
         let (area, area_len) = chunk.block_area();
-        annotate::area_acquired(area, area_len);
+        annotate::area_acquired(chunk.owner(), area, area_len);
         chunk
     }
 
@@ -134,7 +134,7 @@ impl Chunk {
     pub(crate) unsafe fn dismantle(self) -> (NonNull<u8>, usize) {
         self.tags().iter().for_each(|tag| tag.reset(false));
         let (area, area_len) = self.block_area();
-        annotate::area_released(area, area_len);
+        annotate::area_released(self.owner(), area, area_len);
         (self.start(), self.len())
     }
 
@@ -163,6 +163,10 @@ impl Chunk {
     #[cfg(feature = "std")]
     pub(crate) fn clean_slices(self) -> usize {
         self.clean_slices.get() as usize
+    }
+
+    pub(crate) fn owner(self) -> annotate::Owner {
+        annotate::Owner(self.start())
     }
 
     fn block_area(self) -> (NonNull<u8>, usize) {

@@ -10,50 +10,64 @@ use core::ptr::NonNull;
 
 pub(crate) const ACTIVE: bool = asan::ACTIVE || valgrind::ACTIVE;
 
+/// Names a chunk, by the address of its bookkeeping. The process-wide heap's blocks name none.
+#[derive(Clone, Copy)]
+pub struct Owner(pub(crate) NonNull<u8>);
+
+/// Looks a block's owner up only for the checker that needs it.
+#[inline(always)]
+fn for_valgrind(owner: impl FnOnce() -> Option<Owner>) -> Option<Owner> {
+    if valgrind::ACTIVE { owner() } else { None }
+}
+
 /// A chunk's block area starts out holding no block.
 #[inline(always)]
-pub(crate) fn area_acquired(start: NonNull<u8>, len: usize) {
+pub(crate) fn area_acquired(owner: Owner, start: NonNull<u8>, len: usize) {
     asan::add_root(start, len);
-    asan::poison(start, len);
-    valgrind::create_pool(start, len);
+    valgrind::create_pool(owner);
+    hide(start, len);
 }
 
 /// The area is about to go back to its source, along with any leaked block in it.
 #[inline(always)]
-pub(crate) fn area_released(start: NonNull<u8>, len: usize) {
-    valgrind::destroy_pool(start, len);
-    asan::unpoison(start, len);
+pub(crate) fn area_released(owner: Owner, start: NonNull<u8>, len: usize) {
+    valgrind::destroy_pool(owner);
+    expose(start, len);
     asan::remove_root(start, len);
 }
 
 #[inline(always)]
-pub(crate) fn allocated(start: NonNull<u8>, size: usize) {
+pub(crate) fn allocated(owner: impl FnOnce() -> Option<Owner>, start: NonNull<u8>, size: usize) {
     asan::unpoison(start, size);
-    valgrind::allocated(start, size);
+    valgrind::allocated(for_valgrind(owner), start, size);
 }
 
 #[inline(always)]
-pub(crate) fn resized(start: NonNull<u8>, old_size: usize, new_size: usize, block_size: usize) {
+pub(crate) fn resized(
+    owner: impl FnOnce() -> Option<Owner>,
+    start: NonNull<u8>,
+    (old_size, new_size): (usize, usize),
+    block_size: usize,
+) {
     asan::poison(start, block_size);
     asan::unpoison(start, new_size);
-    valgrind::resized(start, old_size, new_size);
+    valgrind::resized(for_valgrind(owner), start, old_size, new_size);
 }
 
 #[inline(always)]
-pub(crate) fn freed(start: NonNull<u8>, block_size: usize) {
+pub(crate) fn freed(owner: impl FnOnce() -> Option<Owner>, start: NonNull<u8>, block_size: usize) {
     asan::poison(start, block_size);
-    valgrind::freed(start);
+    valgrind::freed(for_valgrind(owner), start);
 }
 
-/// Puts part of an allocated block out of the program's reach.
+/// Puts memory out of the program's reach.
 #[inline(always)]
 pub(crate) fn hide(start: NonNull<u8>, len: usize) {
     valgrind::make_inaccessible(start, len);
     asan::poison(start, len);
 }
 
-/// Brings part of an allocated block back within reach, with nothing in it.
-#[cfg(feature = "std")]
+/// Brings memory back within reach, with nothing in it.
 #[inline(always)]
 pub(crate) fn expose(start: NonNull<u8>, len: usize) {
     asan::unpoison(start, len);

@@ -1,6 +1,11 @@
 //! Memcheck's client requests. The crates that wrap them need a C compiler.
+//!
+//! Each chunk of an owned pool is a Memcheck *mempool*: its blocks may share an address with the
+//! chunk, and vanish with it. The heap's blocks are like `malloc`'s, so that they can be chunks.
 
 use core::ptr::NonNull;
+
+use super::Owner;
 
 pub(super) const ACTIVE: bool =
     cfg!(all(feature = "valgrind", any(target_arch = "x86_64", target_arch = "aarch64")));
@@ -20,15 +25,12 @@ enum Request {
     MakeMemDefined = 0x4d43_0002,
 }
 
-/// Freeing a piece of the pool also frees the blocks inside it.
-const AUTO_FREE_METAPOOL: usize = 0b11;
-
 #[inline(always)]
-fn request(request: Request, start: NonNull<u8>, [second, third, fourth]: [usize; 3]) {
+fn request(request: Request, start: NonNull<u8>, [second, third]: [usize; 2]) {
     if !ACTIVE {
         return;
     }
-    let words = [request as usize, start.addr().get(), second, third, fourth, 0];
+    let words = [request as usize, start.addr().get(), second, third, 0, 0];
     // SAFETY: the rotations add up to whole turns and the exchange is with itself, so only the
     // flags change. Valgrind recognises the sequence, reads `words` and answers in `rdx`.
     #[cfg(target_arch = "x86_64")]
@@ -51,45 +53,53 @@ fn request(request: Request, start: NonNull<u8>, [second, third, fourth]: [usize
 }
 
 #[inline(always)]
-pub(super) fn create_pool(start: NonNull<u8>, len: usize) {
-    request(Request::CreateMempool, start, [0, 0, AUTO_FREE_METAPOOL]);
-    request(Request::MempoolAlloc, start, [start.addr().get(), len, 0]);
-    make_inaccessible(start, len);
+pub(super) fn create_pool(Owner(pool): Owner) {
+    request(Request::CreateMempool, pool, [0; 2]);
 }
 
 #[inline(always)]
-pub(super) fn destroy_pool(start: NonNull<u8>, len: usize) {
-    request(Request::MempoolFree, start, [start.addr().get(), 0, 0]);
-    request(Request::DestroyMempool, start, [0; 3]);
-    make_undefined(start, len);
+pub(super) fn destroy_pool(Owner(pool): Owner) {
+    request(Request::DestroyMempool, pool, [0; 2]);
 }
 
 #[inline(always)]
-pub(super) fn allocated(start: NonNull<u8>, size: usize) {
-    request(Request::MallocLikeBlock, start, [size, 0, 0]);
+pub(super) fn allocated(owner: Option<Owner>, start: NonNull<u8>, size: usize) {
+    match owner {
+        Some(Owner(pool)) => request(Request::MempoolAlloc, pool, [start.addr().get(), size]),
+        None => request(Request::MallocLikeBlock, start, [size, 0]),
+    }
 }
 
 #[inline(always)]
-pub(super) fn resized(start: NonNull<u8>, old_size: usize, new_size: usize) {
-    request(Request::ResizeInPlaceBlock, start, [old_size, new_size, 0]);
+pub(super) fn resized(owner: Option<Owner>, start: NonNull<u8>, old_size: usize, new_size: usize) {
+    if owner.is_none() {
+        return request(Request::ResizeInPlaceBlock, start, [old_size, new_size]);
+    }
+    // The request that resizes a mempool's block sorts all its blocks, each time.
+    freed(owner, start);
+    allocated(owner, start, new_size);
+    make_defined(start, old_size.min(new_size));
 }
 
 #[inline(always)]
-pub(super) fn freed(start: NonNull<u8>) {
-    request(Request::FreeLikeBlock, start, [0; 3]);
+pub(super) fn freed(owner: Option<Owner>, start: NonNull<u8>) {
+    match owner {
+        Some(Owner(pool)) => request(Request::MempoolFree, pool, [start.addr().get(), 0]),
+        None => request(Request::FreeLikeBlock, start, [0; 2]),
+    }
 }
 
 #[inline(always)]
 pub(super) fn make_undefined(start: NonNull<u8>, len: usize) {
-    request(Request::MakeMemUndefined, start, [len, 0, 0]);
+    request(Request::MakeMemUndefined, start, [len, 0]);
 }
 
 #[inline(always)]
 pub(super) fn make_defined(start: NonNull<u8>, len: usize) {
-    request(Request::MakeMemDefined, start, [len, 0, 0]);
+    request(Request::MakeMemDefined, start, [len, 0]);
 }
 
 #[inline(always)]
 pub(super) fn make_inaccessible(start: NonNull<u8>, len: usize) {
-    request(Request::MakeMemNoAccess, start, [len, 0, 0]);
+    request(Request::MakeMemNoAccess, start, [len, 0]);
 }

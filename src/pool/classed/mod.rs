@@ -11,7 +11,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 pub use options::PoolOptions;
 use store::Store;
 
-use crate::block::{Block, SizeClass};
+use crate::block::{Block, SizeClass, annotate};
 use crate::memory::backing::{Backing, System};
 use crate::memory::{Exclusion, Growth, Guarded, Local, Locked, wait_for};
 use crate::report::{Fault, Ledger, OnMisuse, Stats};
@@ -313,6 +313,11 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
 
     fn refund(&self, bytes: usize) {
         self.charged.fetch_sub(bytes, Relaxed);
+    }
+
+    fn owner(&self, block: Block) -> Option<annotate::Owner> {
+        let holds = |chunk: &Chunk| chunk.tag_of(block.address()).is_some();
+        self.store.with(|store| store.arena.chunks().find(holds).map(Chunk::owner))
     }
 
     fn backing(&self) -> &impl Backing {

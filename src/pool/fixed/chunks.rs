@@ -8,7 +8,7 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 use super::sync::{AtomicPtr, AtomicUsize};
-use crate::block::{Block, Slots, Stride};
+use crate::block::{Block, Slots, Stride, annotate};
 use crate::report::{Fault, MisuseKind};
 
 /// Invariant: `base` is valid for `capacity` blocks, of which the first `carved` have been handed
@@ -87,6 +87,10 @@ pub struct Slot {
 impl FixedChunk {
     pub(super) fn base(self) -> NonNull<u8> {
         self.base
+    }
+
+    pub(super) fn owner(self) -> annotate::Owner {
+        annotate::Owner(self.0.cast())
     }
 
     pub(super) fn is_first(self) -> bool {

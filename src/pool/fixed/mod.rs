@@ -149,7 +149,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
     pub fn allocate_block(&self) -> Result<NonNull<u8>, Exhausted> {
         let block =
             self.take_at_hand().or_else(|| self.take_or_count_failure()).ok_or(Exhausted)?;
-        Ok(hand_out(NonNull::slice_from_raw_parts(block.start(), self.block.size())).cast())
+        Ok(hand_out(self, NonNull::slice_from_raw_parts(block.start(), self.block.size())).cast())
     }
 
     /// Gives a block back. The range check takes one step for each chunk.
@@ -305,7 +305,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
                 backing.release(base, plan.layout);
                 return None;
             }
-            annotate::area_acquired(base, plan.block_bytes);
+            annotate::area_acquired(chunk.owner(), base, plan.block_bytes);
             Some(chunk)
         }
     }
@@ -314,7 +314,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
     /// The chunk came from `acquire`, and nothing uses it again.
     unsafe fn release(&self, chunk: FixedChunk) -> usize {
         self.plan_of(chunk).map_or(0, |plan| {
-            annotate::area_released(chunk.base(), plan.block_bytes);
+            annotate::area_released(chunk.owner(), chunk.base(), plan.block_bytes);
             // SAFETY: the caller's promise, and the plan is the one that it was made with.
             unsafe { self.backing.release(chunk.base(), plan.layout) };
             plan.layout.size()
@@ -406,6 +406,10 @@ unsafe impl<P: Threading, B: Backing> Pooled for FixedPool<P, B> {
     unsafe fn give(&self, address: usize, class: Option<()>) -> Result<Place, Fault> {
         // SAFETY: passed on to the caller.
         self.route(address, class, |slot| unsafe { self.free.push(slot) })
+    }
+
+    fn owner(&self, block: Block) -> Option<annotate::Owner> {
+        self.chunks.find(block.address()).map(|slot| slot.chunk.owner())
     }
 
     fn backing(&self) -> &impl Backing {
