@@ -5,7 +5,8 @@ use core::ffi::c_void;
 use core::fmt;
 use core::ptr;
 
-const DEPTH: usize = 24;
+/// In an unoptimised build, about half of these go to the allocator and the collection.
+const DEPTH: usize = 32;
 
 /// Runs `work` unless this thread is already inside the `backtrace` crate, which allocates and is
 /// not re-entrant.
