@@ -4,7 +4,6 @@ mod support;
 
 use std::collections::{BTreeMap, HashMap};
 use std::hint::black_box;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, mpsc};
 use std::{env, panic, thread};
 
@@ -58,26 +57,6 @@ fn threads_raise_no_alarm_while_checks_run() {
         assert!(all.len() > 1 << 20 && all.iter().all(|&byte| byte == 7));
     });
     assert_eq!(GLOBAL.stats().rejected_frees, 0);
-}
-
-#[test]
-fn an_impossible_request_fails_while_other_threads_keep_freeing() {
-    child::isolated(|| {
-        let done = AtomicBool::new(false);
-        thread::scope(|scope| {
-            for _ in 0..2 {
-                scope.spawn(|| {
-                    while !done.load(Relaxed) {
-                        black_box(Box::new(0));
-                    }
-                });
-            }
-            let mut bytes = Vec::<u8>::new();
-            let refused = (0..20).all(|_| bytes.try_reserve(isize::MAX as usize - 4096).is_err());
-            done.store(true, Relaxed);
-            assert!(refused, "{:p}", bytes.as_ptr());
-        });
-    });
 }
 
 #[test]

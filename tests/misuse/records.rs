@@ -1,7 +1,7 @@
 //! Exact records: leaks, other threads, and programs that do nothing wrong.
 
 use std::alloc::{GlobalAlloc, Layout, System};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
 use allocator_api2::alloc::Allocator;
@@ -170,4 +170,36 @@ fn a_shared_fixed_pool_is_not_exhausted_while_it_has_a_free_block() {
             scope.spawn(|| (0..20_000u64).for_each(|n| drop(BoxIn::try_new_in(n, &pool).unwrap())));
         }
     });
+}
+
+#[test]
+fn a_refused_request_fails_even_if_frees_keep_coming() {
+    const ENDLESS: usize = 10_000;
+    static POOL: DebugSyncPool<&Busy> = DebugSyncPool::new_in(&Busy);
+    static REFUSALS: AtomicUsize = AtomicUsize::new(0);
+
+    /// Refuses what is oversized, and frees a block meanwhile as another thread might.
+    struct Busy;
+
+    // SAFETY: it forwards to the system allocator, or fails.
+    unsafe impl GlobalAlloc for Busy {
+        unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+            if layout.size() < OVERSIZED {
+                // SAFETY: passed on to the caller.
+                return unsafe { System.alloc(layout) };
+            }
+            if REFUSALS.fetch_add(1, Relaxed) < ENDLESS {
+                drop(BoxIn::new_in(0u64, &POOL));
+            }
+            std::ptr::null_mut()
+        }
+
+        unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
+            // SAFETY: passed on to the caller.
+            unsafe { System.dealloc(ptr, layout) };
+        }
+    }
+
+    assert!(POOL.allocate(layout(OVERSIZED, 8)).is_err());
+    assert!(REFUSALS.load(Relaxed) < ENDLESS);
 }
