@@ -218,9 +218,7 @@ fn growing_in_small_steps_copies_a_linear_total() {
 #[test]
 fn resizing_within_a_class_stays_in_place() {
     on_forms(
-        |form| {
-            form.checks == Checks::Plain && ["PoolAlloc", "Pool", "SyncPool"].contains(&form.name)
-        },
+        |form| ["PoolAlloc", "Pool", "SyncPool"].contains(&form.name),
         |model| {
             for via in VIAS {
                 for (below, class) in std::iter::once(0).chain(class_sizes()).zip(class_sizes()) {
@@ -310,7 +308,7 @@ fn no_other_address_is_owned() {
             let block = model.allocate(layout(1, 1), Via::Allocator, Contents::Any).unwrap();
             assert!(block.pooled && owns_none(model), "{}", model.form.name);
             // These share their low bits, and so any table's index, with the block.
-            for bit in 36..usize::BITS {
+            for bit in (0..usize::BITS).skip(36) {
                 assert!(!model.heap.owns(block.start().map_addr(|address| address ^ 1 << bit)));
             }
         },

@@ -110,7 +110,7 @@ where
     assert_eq!(pool.capacity(), 2);
 }
 
-/// Few blocks, taken two at a time and freed in the other order, is what provokes ABA.
+/// There are just enough blocks, so a spurious exhaustion fails too. ABA is left to the loom models.
 fn contended_blocks_have_one_owner_and_none_is_lost<P: Threading>()
 where
     FixedPool<P>: Sync,

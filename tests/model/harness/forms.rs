@@ -121,14 +121,16 @@ impl Form {
 }
 
 const BUFFER_BYTES: usize = 64 << 10;
-pub const FIXED_BLOCK: Layout = Layout::new::<[u64; 25]>();
+const FIXED_BLOCK: Layout = block(200, 8);
 /// Too small for a link, and not aligned for one.
-const ODD_BLOCK: Layout = Layout::new::<[u8; 3]>();
+const ODD_BLOCK: Layout = block(3, 1);
 /// Its size is not a multiple of its alignment.
-const PADDED_BLOCK: Layout = match Layout::from_size_align(100, 64) {
-    Ok(layout) => layout,
-    Err(_) => unreachable!(),
-};
+const PADDED_BLOCK: Layout = block(100, 64);
+
+const fn block(size: usize, align: usize) -> Layout {
+    let Ok(layout) = Layout::from_size_align(size, align) else { unreachable!() };
+    layout
+}
 
 /// Counted, so that a false alarm fails one case and does not abort the whole run.
 const FULL: DebugOptions = DebugOptions::new().on_misuse(OnMisuse::Count);
