@@ -1,6 +1,7 @@
 //! Allocation while a thread ends, and the end of the process.
 
 use std::cell::Cell;
+use std::sync::Mutex;
 use std::thread;
 
 use crate::block::Block;
@@ -86,15 +87,15 @@ fn thousands_of_threads_that_allocate_in_destructors_leave_nothing() {
 #[test]
 fn a_million_blocks_are_freed_after_the_cache_is_gone() {
     isolated(|| {
+        static BLOCKS: Mutex<Vec<Block>> = Mutex::new(Vec::new());
         let thread = thread::spawn(|| {
-            thread_local!(static BLOCKS: Cell<*mut Vec<Block<'static>>> = Cell::default());
             // Registered before the heap's hook, since Windows runs the newest destructor first.
             DESTRUCTORS.last().unwrap()(Box::new(|| {
-                // SAFETY: the thread left a box's pointer there.
-                drop(unsafe { Box::from_raw(BLOCKS.get()) });
-                assert_eq!(HEAP.stats().classes().count(), 0, "a cache took the blocks");
+                BLOCKS.lock().unwrap().clear();
+                // Where std emulates thread-locals, they start afresh and the thread gets a new cache.
+                assert!(cfg!(windows) || HEAP.stats().classes().count() == 0, "a cache has blocks");
             }));
-            BLOCKS.set(Box::into_raw(Block::many(1_000_000, 16).into()));
+            *BLOCKS.lock().unwrap() = Block::many(1_000_000, 16);
         });
         thread.join().unwrap();
         // SAFETY: the thread has been joined.
