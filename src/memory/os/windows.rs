@@ -88,6 +88,16 @@ pub(super) fn at_fork(_before: extern "C" fn(), _after: extern "C" fn()) -> bool
 /// The loader stops calling a library's thread-local destructors once it is unloaded.
 pub(crate) fn at_unload(_callback: extern "C" fn()) {}
 
+// SAFETY: this is the function's signature, and it only reads a flag. windows-sys lacks it.
+#[cfg_attr(not(target_arch = "x86"), link(name = "ntdll", kind = "raw-dylib"))]
+#[cfg_attr(
+    target_arch = "x86",
+    link(name = "ntdll", kind = "raw-dylib", import_name_type = "undecorated")
+)]
+unsafe extern "system" {
+    safe fn RtlDllShutdownInProgress() -> bool;
+}
+
 type Callback = unsafe extern "C" fn(*mut c_void);
 
 /// Invariant: calling the function with the pointer is sound when this thread exits.
@@ -95,7 +105,10 @@ struct Armed(Cell<Option<(Callback, NonNull<c_void>)>>);
 
 impl Drop for Armed {
     fn drop(&mut self) {
-        if let Some((callback, value)) = self.0.take() {
+        // An exiting process runs this after killing its other threads, whatever locks they held.
+        if let Some((callback, value)) = self.0.take()
+            && !RtlDllShutdownInProgress()
+        {
             // SAFETY: the struct's invariant.
             unsafe { callback(value.as_ptr()) };
         }
