@@ -40,7 +40,7 @@ struct MappedLeaf {
 pub(super) fn home_tag(address: usize) -> &'static Tag {
     // In bytes, which is one instruction fewer than indexing.
     let offset =
-        address / (SLICE.bytes() / size_of::<Tag>()) & ((HOME_TAGS - 1) * size_of::<Tag>());
+        (address / (SLICE.bytes() / size_of::<Tag>())) & ((HOME_TAGS - 1) * size_of::<Tag>());
     const { assert!(size_of::<Tag>().is_power_of_two()) };
     // SAFETY: the mask leaves a whole number of tags, fewer than the table has.
     unsafe { &*HOME.as_ptr().byte_add(offset) }
