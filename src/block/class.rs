@@ -30,7 +30,13 @@ impl SizeClass {
     #[inline(always)]
     pub(crate) const fn of_small(layout: Layout) -> Option<Self> {
         let last = last_byte(layout);
-        if last < Self::SMALL_MAX { Some(Self(SMALL_INDEX[last / GRAIN])) } else { None }
+        if last >= Self::SMALL_MAX {
+            return None;
+        }
+        let class = Self(SMALL_INDEX[last / GRAIN]);
+        // SAFETY: the table holds only small classes. Saying so removes the cache's test for it.
+        unsafe { core::hint::assert_unchecked(class.is_small()) };
+        Some(class)
     }
 
     /// The class of any pooled layout. `None` for a size of zero.

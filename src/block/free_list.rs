@@ -109,18 +109,32 @@ impl FreeList {
     pub(crate) fn pop_run(&self, most: usize, belongs: impl Fn(usize) -> bool) -> Option<Run> {
         let first = self.head.get().filter(|block| belongs(block.address()))?;
         let mut run = Run { first, last: first, len: 1 };
-        loop {
-            // SAFETY: the list owns the block and has linked it.
-            let next = unsafe { run.last.next() };
-            match next {
-                Some(block) if run.len < most && belongs(block.address()) => run.last = block,
-                _ => {
-                    self.head.set(next);
-                    return Some(run);
-                }
+        // SAFETY: the list owns each block that is read here, and has linked it.
+        unsafe {
+            let mut next = first.next();
+            // Blocks that were freed in address order are a fixed step apart. While that holds, the
+            // next address is computed and the link only confirms it, so the loads need not wait for
+            // one another.
+            let step = next.map_or(0, |next| next.address().wrapping_sub(first.address()));
+            let mut predicted = first.0.as_ptr().wrapping_add(step);
+            while run.len < most
+                && next.is_some_and(|next| next.0.as_ptr() == predicted)
+                && belongs(predicted.addr())
+            {
+                run.last = Block(NonNull::new_unchecked(predicted));
+                run.len += 1;
+                next = run.last.next();
+                predicted = predicted.wrapping_add(step);
             }
-            run.len += 1;
+            while let Some(block) = next.filter(|block| run.len < most && belongs(block.address()))
+            {
+                run.last = block;
+                run.len += 1;
+                next = block.next();
+            }
+            self.head.set(next);
         }
+        Some(run)
     }
 
     /// Visits the blocks in order, until `visit` returns false.

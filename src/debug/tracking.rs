@@ -10,10 +10,9 @@ use super::inner::{INNER, Inner};
 use super::record::{Origin, Patterns, Record, Status, fenced};
 use super::sampling;
 use super::state::{self, State};
-use crate::block::annotate;
 use crate::memory::wait_for;
 use crate::report::{Fault, MisuseKind, Report};
-use crate::route::{Interface, Place, RawAlloc, Zeroing, is_plausible};
+use crate::route::{Interface, Place, RawAlloc, Zeroing, deallocate_or, is_plausible};
 
 /// What the caller of a free or a reallocation says about the block.
 #[derive(Clone, Copy)]
@@ -299,12 +298,14 @@ unsafe impl<A: Inner> RawAlloc for Debugging<A> {
 
     #[inline(always)]
     unsafe fn deallocate(&self, ptr: *mut u8, layout: Layout, via: Interface) {
-        let try_plain = self.options.samples() && !annotate::ACTIVE;
         // SAFETY: passed on to the caller. A payload is never on a block boundary, so the pool's
         // fast path declines it.
         unsafe {
-            if !(try_plain && self.inner.give_fast(ptr.addr(), layout)) {
-                self.deallocate_slow(ptr, layout, via);
+            let slow = move |ptr, layout| self.deallocate_slow(ptr, layout, via);
+            if self.options.samples() {
+                deallocate_or(&self.inner, ptr, layout, slow)
+            } else {
+                slow(ptr, layout)
             }
         }
     }

@@ -1,6 +1,7 @@
 //! The heap's slices: mapped from the operating system, and given back to it.
 
 use core::ptr::NonNull;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::address_map::{self, SLICE};
 use super::retention::Retention;
@@ -15,22 +16,20 @@ const GROWTH: Growth = Growth {
 };
 /// Below this size a heap uses no huge pages, so that small programs stay small.
 const HUGE_PAGES_FROM: usize = 4 << 20;
+const HUGE_PAGE: usize = 2 << 20;
+
+static HUGE_PAGES_ALLOWED: AtomicBool = AtomicBool::new(true);
 
 pub(super) struct Pages {
     pub(super) arena: Arena,
     retention: Retention,
-    huge_pages_allowed: bool,
     /// All the physical memory ever given back, wrapping.
     released_bytes: usize,
 }
 
 /// Taken after a shelf's lock, if both are held.
-pub(super) static PAGES: Lock<Pages> = Lock::new(Pages {
-    arena: Arena::new(),
-    retention: Retention::new(),
-    huge_pages_allowed: true,
-    released_bytes: 0,
-});
+pub(super) static PAGES: Lock<Pages> =
+    Lock::new(Pages { arena: Arena::new(), retention: Retention::new(), released_bytes: 0 });
 
 impl Pages {
     fn dirty(&self) -> usize {
@@ -67,7 +66,7 @@ impl Pages {
     }
 
     fn wants_huge_pages(&self) -> bool {
-        self.huge_pages_allowed && self.arena.reserved_bytes() >= HUGE_PAGES_FROM
+        HUGE_PAGES_ALLOWED.load(Relaxed) && self.arena.reserved_bytes() >= HUGE_PAGES_FROM
     }
 
     /// Maps a chunk with room for `slices`. Holding the lock keeps racing threads to one chunk.
@@ -105,10 +104,17 @@ fn set_huge_pages(chunk: Chunk, wanted: bool) {
 }
 
 pub(super) fn allow_huge_pages(allowed: bool) {
-    let mut pages = PAGES.lock();
-    pages.huge_pages_allowed = allowed;
+    let pages = PAGES.lock();
+    HUGE_PAGES_ALLOWED.store(allowed, Relaxed);
     if !allowed {
         pages.arena.chunks().for_each(|chunk| set_huge_pages(chunk, false));
+    }
+}
+
+/// Asks for huge pages under a block of the system allocator's that is sure to hold a whole one.
+pub(super) fn advise_forwarded(block: NonNull<[u8]>) {
+    if block.len() >= 2 * HUGE_PAGE && HUGE_PAGES_ALLOWED.load(Relaxed) {
+        os::advise_huge_pages(block.cast(), block.len(), true);
     }
 }
 
@@ -146,11 +152,12 @@ pub(super) unsafe fn put(runs: &SpanList) {
     }
 }
 
-pub(super) fn release_idle(now: Instant) {
+pub(super) fn release_idle() {
     let idle = {
         let mut pages = PAGES.lock();
         let (dirty, used) = (pages.dirty(), pages.used());
-        pages.retention.idle(dirty, used, now)
+        // Read under the lock, so that it is never earlier than another thread's reading.
+        pages.retention.idle(dirty, used, Instant::now())
     };
     if idle > 0 {
         release(idle);

@@ -1,6 +1,7 @@
 //! `PoolAlloc`, the public face of the heap.
 
 use core::alloc::Layout;
+use core::ptr::NonNull;
 
 use super::address_map::{self, SLICE};
 use super::pages::{self, PAGES};
@@ -78,13 +79,6 @@ impl PoolAlloc {
     }
 }
 
-/// The range check of the fast paths.
-#[inline(always)]
-fn small_block(address: usize, layout: Layout) -> Option<(Block, SizeClass)> {
-    let class = SizeClass::of_small(layout).filter(|_| MAPS_MEMORY)?;
-    Some((address_map::home_tag(address).block_at(address, class)?, class))
-}
-
 // SAFETY: a class's size is a multiple of the alignment, and spans start on a slice boundary. The
 // address map has a tag for every address in a chunk.
 unsafe impl Pooled for PoolAlloc {
@@ -102,10 +96,14 @@ unsafe impl Pooled for PoolAlloc {
     }
 
     #[inline(always)]
-    fn take_fast(&self, layout: Layout) -> Option<(Block, SizeClass)> {
+    fn inlined_class(&self, layout: Layout) -> Option<SizeClass> {
         const { assert!(SizeClass::SMALL_MAX <= SLICE.bytes()) };
-        let class = SizeClass::of_small(layout).filter(|_| MAPS_MEMORY)?;
-        Some((thread::cache().pop(class)?, class))
+        SizeClass::of_small(layout).filter(|_| MAPS_MEMORY)
+    }
+
+    #[inline(always)]
+    fn take_fast(&self, class: SizeClass) -> Option<Block> {
+        thread::cache().pop(class)
     }
 
     #[inline]
@@ -120,16 +118,16 @@ unsafe impl Pooled for PoolAlloc {
     }
 
     #[inline(always)]
-    fn locate_fast(&self, address: usize, layout: Layout) -> Option<(Block, SizeClass)> {
-        small_block(address, layout)
-            .filter(|&(block, class)| !thread::cache().is_newest(class, block))
+    fn locate_fast(&self, address: usize, class: SizeClass) -> Option<Block> {
+        let block = address_map::home_tag(address).block_at(address, class)?;
+        (!thread::cache().is_newest(class, block)).then_some(block)
     }
 
     #[inline(always)]
-    unsafe fn give_fast(&self, address: usize, layout: Layout) -> bool {
+    unsafe fn give_fast(&self, address: usize, class: SizeClass) -> bool {
+        let block = address_map::home_tag(address).block_at(address, class);
         // SAFETY: the tag vouches for the class and the heap, and the caller for the rest.
-        small_block(address, layout)
-            .is_some_and(|(block, class)| unsafe { thread::cache().push(class, block) })
+        block.is_some_and(|block| unsafe { thread::cache().push(class, block) })
     }
 
     #[inline]
@@ -145,6 +143,10 @@ unsafe impl Pooled for PoolAlloc {
     #[cold]
     fn reclaim(&self) {
         self.trim();
+    }
+
+    fn advise(&self, forwarded: NonNull<[u8]>) {
+        pages::advise_forwarded(forwarded);
     }
 
     fn backing(&self) -> &impl Backing {

@@ -123,9 +123,10 @@ pub(super) unsafe fn free(class: SizeClass, block: Block) {
 #[cold]
 fn sweep(thread: &ThreadCache, central: &Central<'_>, now: Instant) {
     thread.swept_at.set(now);
+    thread.cache.renew_rescues();
     // SAFETY: there is only one depot.
     unsafe { thread.cache.flush(central) };
-    pages::release_idle(now);
+    pages::release_idle();
 }
 
 pub(super) fn flush() {

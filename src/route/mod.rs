@@ -12,5 +12,7 @@ mod raw;
 pub(crate) use inspection::inspection_methods;
 #[cfg(feature = "std")]
 pub(crate) use plausible::is_plausible;
+#[cfg(feature = "std")]
+pub(crate) use pooled::deallocate_or;
 pub(crate) use pooled::{Place, Pooled, give_back, hand_out};
 pub(crate) use raw::{Interface, RawAlloc, Zeroing};

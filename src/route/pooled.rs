@@ -32,29 +32,34 @@ pub unsafe trait Pooled {
 
     fn block_size(&self, class: Self::Class) -> usize;
 
-    /// The inlined part of `take`, which may decline any request.
-    fn take_fast(&self, layout: Layout) -> Option<(Block, Self::Class)>;
+    /// `class_of`, for the layouts whose fast paths are worth inlining. It may decline any.
+    #[inline(always)]
+    fn inlined_class(&self, layout: Layout) -> Option<Self::Class> {
+        self.class_of(layout)
+    }
+
+    /// The fast path of `take`, which may decline any request.
+    fn take_fast(&self, class: Self::Class) -> Option<Block>;
 
     fn take(&self, class: Self::Class) -> Option<Block>;
 
     /// Makes every check of `give`, and changes nothing.
     fn locate(&self, address: usize, class: Option<Self::Class>) -> Result<Place, Fault>;
 
-    /// The inlined part of `locate`, which may decline any pointer.
+    /// The fast path of `locate`, which may decline any pointer.
     #[inline(always)]
-    fn locate_fast(&self, address: usize, layout: Layout) -> Option<(Block, Self::Class)> {
-        let class = self.class_of(layout)?;
+    fn locate_fast(&self, address: usize, class: Self::Class) -> Option<Block> {
         match self.locate(address, Some(class)) {
-            Ok(Place::Pooled(block)) => Some((block, class)),
+            Ok(Place::Pooled(block)) => Some(block),
             _ => None,
         }
     }
 
-    /// The inlined part of `give`, which may decline any pointer and then has changed nothing.
+    /// The fast path of `give`, which may decline any pointer and then has changed nothing.
     ///
     /// # Safety
     /// As for `give`.
-    unsafe fn give_fast(&self, address: usize, layout: Layout) -> bool;
+    unsafe fn give_fast(&self, address: usize, class: Self::Class) -> bool;
 
     /// Checks a free, and takes the block back if it is pooled.
     ///
@@ -71,6 +76,9 @@ pub unsafe trait Pooled {
     }
 
     fn refund(&self, _bytes: usize) {}
+
+    /// Hears of memory from the fallback that its owner is expected to fill.
+    fn advise(&self, _forwarded: NonNull<[u8]>) {}
 
     /// The chunk of one of the pool's blocks, for a memory checker.
     fn owner(&self, _block: Block) -> Option<annotate::Owner> {
@@ -151,6 +159,29 @@ unsafe fn prepare<P: Pooled>(
     memory
 }
 
+/// The fast path for the classes that are not inlined.
+///
+/// # Safety
+/// The size is not zero.
+#[cold]
+#[inline(never)]
+unsafe fn allocate_outlined<P: Pooled>(
+    layout: Layout,
+    pool: &P,
+    zeroing: Zeroing,
+    via: Interface,
+) -> Option<NonNull<[u8]>> {
+    // SAFETY: the block was just taken, and the size is not zero.
+    unsafe {
+        if let Some(class) = pool.class_of(layout)
+            && let Some(block) = pool.take_fast(class)
+        {
+            return Some(prepare(pool, (block, class), layout, zeroing, via));
+        }
+        allocate_slow(layout, pool, zeroing, via)
+    }
+}
+
 /// # Safety
 /// The size is not zero.
 #[cold]
@@ -174,6 +205,41 @@ unsafe fn allocate_slow<P: Pooled>(
         // SAFETY: passed on to the caller.
         unsafe { fallback::allocate(pool, layout, zeroing) }
     })
+}
+
+/// Frees by the fast path if it can, and otherwise calls `slow`.
+///
+/// A size known at compile time leaves one arm of this, which the compiler inlines. With all three
+/// it makes a call instead, and that is meant: inlined into every drop, the fast path pushes small
+/// functions such as `BTreeMap`'s over their own inlining limit, which costs more than the call.
+///
+/// # Safety
+/// As for `RawAlloc::deallocate`.
+#[inline(always)]
+pub(crate) unsafe fn deallocate_or<P: Pooled>(
+    pool: &P,
+    ptr: *mut u8,
+    layout: Layout,
+    slow: impl Fn(*mut u8, Layout) + Copy,
+) {
+    #[cold]
+    #[inline(never)]
+    fn outlined<C>(ptr: *mut u8, layout: Layout, class: C, free: impl Fn(*mut u8, Layout, C)) {
+        free(ptr, layout, class);
+    }
+    let free = move |ptr: *mut u8, layout, class| {
+        // SAFETY: passed on to the caller.
+        if annotate::ACTIVE || !unsafe { pool.give_fast(ptr.addr(), class) } {
+            slow(ptr, layout);
+        }
+    };
+    if let Some(class) = pool.inlined_class(layout) {
+        free(ptr, layout, class);
+    } else if let Some(class) = pool.class_of(layout) {
+        outlined(ptr, layout, class, free);
+    } else {
+        outlined(ptr, layout, (), move |ptr, layout, ()| slow(ptr, layout));
+    }
 }
 
 /// # Safety
@@ -259,10 +325,12 @@ unsafe impl<P: Pooled> RawAlloc for P {
     ) -> Option<NonNull<[u8]>> {
         // SAFETY: the block was just taken, and the size is not zero.
         unsafe {
-            match self.take_fast(layout) {
-                Some(taken) => Some(prepare(self, taken, layout, zeroing, via)),
-                None => allocate_slow(layout, self, zeroing, via),
+            if let Some(class) = self.inlined_class(layout)
+                && let Some(block) = self.take_fast(class)
+            {
+                return Some(prepare(self, (block, class), layout, zeroing, via));
             }
+            allocate_outlined(layout, self, zeroing, via)
         }
     }
 
@@ -270,9 +338,7 @@ unsafe impl<P: Pooled> RawAlloc for P {
     unsafe fn deallocate(&self, ptr: *mut u8, layout: Layout, _via: Interface) {
         // SAFETY: passed on to the caller.
         unsafe {
-            if annotate::ACTIVE || !self.give_fast(ptr.addr(), layout) {
-                deallocate_slow(ptr, layout, self);
-            }
+            deallocate_or(self, ptr, layout, move |ptr, layout| deallocate_slow(ptr, layout, self))
         }
     }
 
@@ -284,11 +350,14 @@ unsafe impl<P: Pooled> RawAlloc for P {
         new: Layout,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
-        let Some((block, old_class)) = self.locate_fast(ptr.addr(), old) else {
-            // SAFETY: passed on to the caller.
-            return unsafe { reallocate_slow(self, ptr, old, new, via) };
-        };
         // SAFETY: the caller's promise, and the checks have passed.
-        unsafe { reallocate_pooled(self, (block, old_class), old, new, via) }
+        unsafe {
+            if let Some(class) = self.inlined_class(old)
+                && let Some(block) = self.locate_fast(ptr.addr(), class)
+            {
+                return reallocate_pooled(self, (block, class), old, new, via);
+            }
+            reallocate_slow(self, ptr, old, new, via)
+        }
     }
 }

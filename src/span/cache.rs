@@ -17,7 +17,7 @@ use crate::report::{Fault, MisuseKind};
 
 /// A full list holds about this much.
 const BATCH_BYTES: usize = 32 << 10;
-/// The fewest blocks in a full list of a small class, and the frees between visits for a large one.
+/// The fewest blocks in a full list of a small class.
 const LEAST_BATCH: usize = 16;
 /// A class's first refill is this small, for threads that never need more.
 const FIRST_REFILL_BYTES: usize = 512;
@@ -28,6 +28,9 @@ const LARGE_BLOCKS_PER_CLASS: usize = 64;
 /// After this many scattered flushes in a row, a class keeps only `LEAST_BATCH` blocks a list:
 /// the program is freeing in random order, so each cached block may be all that pins a span.
 const SCATTERED_FLUSHES: u8 = 4;
+/// Cached blocks are given up to spare the footprint only so often. A program that needs it more
+/// often has a working set that does not fit, and would miss the cache every time.
+const MOST_RESCUES: u16 = 1024;
 
 /// A number that one thread writes and any may read. It never needs a read-modify-write.
 struct Counter(AtomicU32);
@@ -89,6 +92,7 @@ pub(crate) struct Cache {
     large_bytes: Cell<usize>,
     /// Counts evictions, so that the large classes take turns.
     evictions: Cell<u8>,
+    rescues: Cell<u16>,
 }
 
 // SAFETY: the cache owns the blocks on its lists, whichever thread holds it.
@@ -129,20 +133,24 @@ impl Cache {
             reserves: [const { reserve() }; SizeClass::COUNT],
             large_bytes: Cell::new(0),
             evictions: Cell::new(0),
+            rescues: Cell::new(0),
         }
     }
 
-    /// The fast path of allocation, for a small class. It writes nothing when it fails.
+    /// The fast path of allocation. It writes nothing when it fails.
     #[inline(always)]
     pub(crate) fn pop(&self, class: SizeClass) -> Option<Block> {
         let bin = class.entry(&self.bins);
         let block = bin.active.pop()?;
         bin.balance.set(bin.balance.get().wrapping_sub(1));
+        if !class.is_small() {
+            self.large_bytes.update(|bytes| bytes.saturating_sub(class.size()));
+        }
         Some(block)
     }
 
-    /// The fast path of a free, for a small class. It writes nothing when it fails, which it does
-    /// for want of credit and for the block that was freed last.
+    /// The fast path of a free. It writes nothing when it fails, which it does for want of credit
+    /// or of room, and for the block that was freed last.
     ///
     /// # Safety
     /// The block is of `class`, from this cache's depot, and the caller's to give up.
@@ -153,10 +161,21 @@ impl Cache {
         if self.is_newest(class, block) {
             return false;
         }
+        if !class.is_small() {
+            if !self.has_room_for_large(class) {
+                return false;
+            }
+            self.large_bytes.update(|bytes| bytes + class.size());
+        }
         // SAFETY: passed on to the caller.
         unsafe { bin.active.push(block) };
         bin.credit.set(credit);
         true
+    }
+
+    #[inline(always)]
+    fn has_room_for_large(&self, class: SizeClass) -> bool {
+        self.large_bytes.get() + class.size() <= LARGE_BYTES
     }
 
     /// Every check that a free gets: the tag's, and that the block was not the last one freed.
@@ -199,11 +218,7 @@ impl Cache {
         if class.entry(&self.bins).active.newest().is_none() {
             self.refill(class, depot);
         }
-        let block = self.pop(class)?;
-        if !class.is_small() {
-            self.large_bytes.update(|bytes| bytes.saturating_sub(class.size()));
-        }
-        Some(block)
+        self.pop(class)
     }
 
     /// Makes room first, so that the block is the newest afterwards.
@@ -217,7 +232,7 @@ impl Cache {
         } else if self.is_out_of_credit(class) {
             self.renew_credit(class, depot);
         }
-        // SAFETY: passed on to the caller. There is credit now, so this succeeds.
+        // SAFETY: passed on to the caller. There is credit and room now, so this succeeds.
         unsafe { self.push(class, block) };
     }
 
@@ -232,6 +247,15 @@ impl Cache {
             class.entry(&self.reserves).refills.update(|refills| refills.saturating_sub(1));
         }
         self.large_bytes.set(0);
+    }
+
+    /// Whether to give up cached blocks, once more, so that the footprint need not grow.
+    pub(crate) fn spend_rescue(&self) -> bool {
+        self.rescues.replace(MOST_RESCUES.min(self.rescues.get() + 1)) < MOST_RESCUES
+    }
+
+    pub(crate) fn renew_rescues(&self) {
+        self.rescues.set(0);
     }
 
     #[inline(never)]
@@ -254,7 +278,7 @@ impl Cache {
         };
         // Idle large blocks are used up before the heap's footprint grows.
         let run = depot.fetch(class, want, Reach::AtHand).or_else(|| {
-            if self.large_bytes.get() > 0 {
+            if self.large_bytes.get() > 0 && self.spend_rescue() {
                 SizeClass::large().for_each(|class| self.flush_active(class, depot));
             }
             depot.fetch(class, want, Reach::Anywhere)
@@ -294,26 +318,27 @@ impl Cache {
         if bin.len() >= LARGE_BLOCKS_PER_CLASS {
             self.flush_active(class, depot);
         }
-        if self.large_bytes.get() + class.size() > LARGE_BYTES {
-            self.evict_large(LARGE_BYTES - class.size(), depot);
+        if !self.has_room_for_large(class) {
+            self.evict_large(class, depot);
         }
-        self.large_bytes.update(|bytes| bytes + class.size());
         if self.is_out_of_credit(class) {
-            bin.reset(bin.len(), LEAST_BATCH);
+            bin.reset(bin.len(), LARGE_BLOCKS_PER_CLASS);
         }
     }
 
     #[inline(never)]
-    fn evict_large(&self, down_to: usize, depot: &impl Depot) {
+    fn evict_large(&self, incoming: SizeClass, depot: &impl Depot) {
         let count = SizeClass::large().count();
         let turn = usize::from(self.evictions.get()) % count;
         for class in SizeClass::large().skip(turn).chain(SizeClass::large().take(turn)) {
-            if self.large_bytes.get() <= down_to {
-                return;
-            }
             self.flush_active(class, depot);
             self.evictions.update(|evictions| evictions.wrapping_add(1));
+            if self.has_room_for_large(incoming) {
+                return;
+            }
         }
+        // Every list is empty, so only a damaged one can have left the count high.
+        self.large_bytes.set(0);
     }
 
     #[inline]

@@ -55,33 +55,44 @@ struct Homeward {
     previous: usize,
 }
 
+#[cold]
+fn broken_link(address: usize) -> Fault {
+    Fault::new(MisuseKind::BrokenLink, address)
+}
+
+/// Why a list should not have led to this address in pool memory.
+#[cold]
+fn stray(tag: &Tag, address: usize, class: SizeClass) -> Fault {
+    match tag.locate(address, Some(class)) {
+        Ok(_) => Fault::new(MisuseKind::ExcessFree, address),
+        Err(fault) if fault.kind == MisuseKind::OffBoundary => broken_link(address),
+        Err(fault) => fault,
+    }
+}
+
 impl Homeward {
-    #[inline]
+    #[inline(always)]
     fn next_run(
         &mut self,
         depot: &(impl Depot + ?Sized),
         class: SizeClass,
     ) -> Result<Option<(Span, Run)>, Fault> {
-        let broken = |address| Fault::new(MisuseKind::BrokenLink, address);
         let Some(first) = self.list.newest() else {
-            return if self.left == 0 { Ok(None) } else { Err(broken(self.previous)) };
+            return if self.left == 0 { Ok(None) } else { Err(broken_link(self.previous)) };
         };
         let address = first.address();
-        let tag = depot.tag(address).ok_or(broken(address))?;
-        tag.locate(address, Some(class)).map_err(|fault| match fault.kind {
-            MisuseKind::OffBoundary => broken(address),
-            _ => fault,
-        })?;
-        if self.left == 0 {
-            return Err(Fault::new(MisuseKind::ExcessFree, address));
-        }
-        let slots = tag.slots(class).ok_or(broken(address))?;
+        let tag = depot.tag(address).ok_or_else(|| broken_link(address))?;
+        let slots =
+            tag.slots(class).filter(|_| self.left > 0).ok_or_else(|| stray(tag, address, class))?;
         let belongs = |address| slots.index_of(address).is_some();
-        let run = self.list.pop_run(self.left, belongs).ok_or(broken(address))?;
+        let run =
+            self.list.pop_run(self.left, belongs).ok_or_else(|| stray(tag, address, class))?;
         self.left -= run.len();
         self.previous = address;
         // A block that was freed twice closes a loop, which the count has just cut short.
-        if let Some(extra) = self.list.newest().filter(|block| belongs(block.address())) {
+        if self.left == 0
+            && let Some(extra) = self.list.newest().filter(|block| belongs(block.address()))
+        {
             return Err(Fault::new(MisuseKind::DoubleFree, extra.address()));
         }
         // SAFETY: the run's blocks are out of the span that the tag describes.

@@ -232,12 +232,6 @@ impl<P: Exclusion, B: Backing> fmt::Debug for ClassedPool<P, B> {
     }
 }
 
-/// The fast paths serve only what every slice size can align.
-#[inline(always)]
-fn fast_class(layout: Layout) -> Option<SizeClass> {
-    SizeClass::of_small(layout).filter(|_| layout.align() <= SliceSize::at_most(0).bytes())
-}
-
 // SAFETY: a class's size is a multiple of the alignment, and spans start on a slice boundary. The
 // store finds a tag for every address in a chunk.
 unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
@@ -258,9 +252,14 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
     }
 
     #[inline(always)]
-    fn take_fast(&self, layout: Layout) -> Option<(Block, SizeClass)> {
-        let class = fast_class(layout)?;
-        Some((self.store.with(|store| store.cache.pop(class))?, class))
+    fn inlined_class(&self, layout: Layout) -> Option<SizeClass> {
+        // Every slice size gives this alignment. A class that is too large for the pool has no blocks.
+        SizeClass::of_small(layout).filter(|_| layout.align() <= SliceSize::at_most(0).bytes())
+    }
+
+    #[inline(always)]
+    fn take_fast(&self, class: SizeClass) -> Option<Block> {
+        self.store.with(|store| store.cache.pop(class))
     }
 
     #[inline]
@@ -281,10 +280,9 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
     }
 
     #[inline(always)]
-    unsafe fn give_fast(&self, address: usize, layout: Layout) -> bool {
+    unsafe fn give_fast(&self, address: usize, class: SizeClass) -> bool {
         // SAFETY: passed on to the caller.
-        let give = |class| self.store.with(|store| unsafe { store.give_fast(address, class) });
-        fast_class(layout).is_some_and(give)
+        self.store.with(|store| unsafe { store.give_fast(address, class) })
     }
 
     #[inline]

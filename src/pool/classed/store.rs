@@ -68,6 +68,7 @@ impl Store {
     pub(super) unsafe fn add_chunk(&self, whole: Span) {
         // SAFETY: passed on to the caller.
         unsafe { self.arena.add_chunk(whole, Residency::Dirty) };
+        self.cache.renew_rescues();
         self.reset_hints();
     }
 
@@ -80,13 +81,13 @@ impl Store {
         unsafe { self.cache.flush(&Visit { store: self, faults }) };
     }
 
-    /// `None` when only a new chunk would help.
+    /// `None` when the pool should grow.
     #[inline]
     pub(super) fn allocate(&self, class: SizeClass, faults: &FirstFault) -> Option<Block> {
         // SAFETY: the depot is the cache's.
         let attempt = || unsafe { self.cache.allocate(class, &Visit { store: self, faults }) };
         attempt().or_else(|| {
-            self.flush(faults);
+            self.cache.spend_rescue().then(|| self.flush(faults))?;
             attempt()
         })
     }
@@ -98,7 +99,7 @@ impl Store {
     }
 
     /// # Safety
-    /// As for `Pooled::give_fast`. The class is small.
+    /// As for `Pooled::give_fast`.
     #[inline(always)]
     pub(super) unsafe fn give_fast(&self, address: usize, class: SizeClass) -> bool {
         let block = self.hinted_tag(address).and_then(|tag| tag.block_at(address, class));

@@ -147,8 +147,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
     /// If every block is in use and the pool may not grow, or its backing refuses.
     #[inline]
     pub fn allocate_block(&self) -> Result<NonNull<u8>, Exhausted> {
-        let block =
-            self.take_at_hand().or_else(|| self.take_or_count_failure()).ok_or(Exhausted)?;
+        let block = self.take_fast(()).or_else(|| self.take_or_count_failure()).ok_or(Exhausted)?;
         Ok(hand_out(self, NonNull::slice_from_raw_parts(block.start(), self.block.size())).cast())
     }
 
@@ -165,7 +164,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
     pub unsafe fn free_block(&self, ptr: *mut u8) -> Result<(), MisuseKind> {
         // SAFETY: passed on to the caller.
         unsafe {
-            if !annotate::ACTIVE && self.give_fast(ptr.addr(), self.block) {
+            if !annotate::ACTIVE && self.give_fast(ptr.addr(), ()) {
                 return Ok(());
             }
             self.free_block_slow(ptr)
@@ -216,18 +215,13 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
         vacant.into_iter().flatten().for_each(|chunk| self.chunks.unlink(chunk));
         while let Some(block) = drained.pop() {
             // SAFETY: the block is ours. Those of the unlinked chunks are declined.
-            unsafe { self.give_fast(block.address(), self.block) };
+            unsafe { self.give_fast(block.address(), ()) };
         }
         // SAFETY: these chunks are unlinked, and none of their blocks is live or on the stack.
         vacant.into_iter().flatten().map(|chunk| unsafe { self.release(chunk) }).sum()
     }
 
     inspection_methods!();
-
-    #[inline(always)]
-    fn take_at_hand(&self) -> Option<Block> {
-        self.free.pop(&self.chunks).or_else(|| self.free.carve(&self.chunks))
-    }
 
     #[cold]
     #[inline(never)]
@@ -375,9 +369,8 @@ unsafe impl<P: Threading, B: Backing> Pooled for FixedPool<P, B> {
     }
 
     #[inline(always)]
-    fn take_fast(&self, layout: Layout) -> Option<(Block, ())> {
-        self.class_of(layout)?;
-        Some((self.take_at_hand()?, ()))
+    fn take_fast(&self, (): ()) -> Option<Block> {
+        self.free.pop(&self.chunks).or_else(|| self.free.carve(&self.chunks))
     }
 
     fn take(&self, (): ()) -> Option<Block> {
@@ -397,8 +390,8 @@ unsafe impl<P: Threading, B: Backing> Pooled for FixedPool<P, B> {
     }
 
     #[inline(always)]
-    unsafe fn give_fast(&self, address: usize, layout: Layout) -> bool {
-        let slot = self.class_of(layout).and_then(|()| self.chunks.find(address));
+    unsafe fn give_fast(&self, address: usize, (): ()) -> bool {
+        let slot = self.chunks.find(address);
         // SAFETY: passed on to the caller.
         slot.is_some_and(|slot| unsafe { self.free.push(slot) }.is_ok())
     }
