@@ -3,8 +3,10 @@
 pub(crate) mod annotate;
 mod class;
 mod free_list;
+mod prefetch;
 mod slots;
 
 pub(crate) use class::SizeClass;
 pub(crate) use free_list::{Block, FreeList, Run};
+pub(crate) use prefetch::{CACHE_LINE, prefetch};
 pub(crate) use slots::{Slots, Stride};

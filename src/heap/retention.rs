@@ -13,12 +13,15 @@ pub(super) const PERIOD_MILLIS: u32 = 400;
 const IDLE_PERIODS: usize = 4;
 /// Memory that is needed again within this time should not have been released.
 const REGRET_MILLIS: u32 = 10_000;
-const BASE_ALLOWANCE: usize = SLICE.within(16 << 20);
+const BASE_ALLOWANCE: usize = SLICE.within(64 << 20);
+/// Once a burst has passed the allowance, the base is this until the heap grows again.
+const SHEDDING_ALLOWANCE: usize = SLICE.within(16 << 20);
 /// Less than this is not worth a system call and a broken huge page.
 const LEAST_RELEASE: usize = SLICE.within(2 << 20);
 
 pub(super) struct Retention {
     earned: usize,
+    shedding: bool,
     /// What was released lately for exceeding the allowance, and when last.
     released: usize,
     released_at: Instant,
@@ -32,6 +35,7 @@ impl Retention {
     pub(super) const fn new() -> Self {
         Self {
             earned: 0,
+            shedding: false,
             released: 0,
             released_at: Instant::ZERO,
             past_lows: [0; IDLE_PERIODS],
@@ -52,6 +56,7 @@ impl Retention {
         if self.released > 0 && now().millis_since(self.released_at) > REGRET_MILLIS {
             self.released = 0;
         }
+        self.shedding = false;
         let regretted = slices.min(self.released);
         self.released -= regretted;
         self.earned += regretted;
@@ -66,11 +71,12 @@ impl Retention {
         now: impl FnOnce() -> Instant,
     ) -> usize {
         // The margin on what was earned covers a burst that is a little larger each time.
-        let allowance = BASE_ALLOWANCE + used / 4 + self.earned + self.earned / 4;
-        if dirty <= allowance {
+        let surplus = dirty.saturating_sub(used / 4 + self.earned + self.earned / 4);
+        if surplus <= if self.shedding { SHEDDING_ALLOWANCE } else { BASE_ALLOWANCE } {
             return 0;
         }
-        let excess = dirty - allowance + BASE_ALLOWANCE / 2;
+        self.shedding = true;
+        let excess = surplus - SHEDDING_ALLOWANCE / 2;
         self.released = self.released.saturating_add(excess);
         self.released_at = now();
         excess
@@ -115,7 +121,7 @@ mod tests {
     fn a_first_burst_is_released_and_a_repeated_one_is_kept_until_idle() {
         let mut retention = Retention::new();
         let released = retention.excess(BURST, 0, at(0));
-        assert!(BURST - released <= BASE_ALLOWANCE);
+        assert!(BURST - released <= SHEDDING_ALLOWANCE);
         retention.note_faulted(released, at(100));
         assert_eq!(retention.excess(BURST, 0, at(200)), 0);
         let idle = [1, 2, 3, 4, 5].map(|n| retention.idle(BURST, 0, at(n * PERIOD_MILLIS)()));

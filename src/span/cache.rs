@@ -25,9 +25,10 @@ const MOST_CREDIT: usize = 256;
 /// The large classes share one budget, since few of them are in use at once.
 const LARGE_BYTES: usize = 8 << 20;
 const LARGE_BLOCKS_PER_CLASS: usize = 64;
-/// After this many scattered flushes in a row, a class keeps only `LEAST_BATCH` blocks a list:
+/// After this many scattered flushes in a row, a class keeps one short list and no spare:
 /// the program is freeing in random order, so each cached block may be all that pins a span.
 const SCATTERED_FLUSHES: u8 = 4;
+const SCATTERED_BATCH: usize = 64;
 /// Cached blocks are given up to spare the footprint only so often. A program that needs it more
 /// often has a working set that does not fit, and would miss the cache every time.
 const MOST_RESCUES: u16 = 1024;
@@ -296,17 +297,21 @@ impl Cache {
     fn renew_credit(&self, class: SizeClass, depot: &impl Depot) {
         let (bin, reserve) = (class.entry(&self.bins), class.entry(&self.reserves));
         let scattered = &reserve.scattered_flushes;
-        let full = if scattered.get() < SCATTERED_FLUSHES { batch(class) } else { LEAST_BATCH };
+        let is_scattered = scattered.get() >= SCATTERED_FLUSHES;
+        let full = if is_scattered { batch(class).min(SCATTERED_BATCH) } else { batch(class) };
         let mut len = bin.len();
         if len >= full {
-            let flushed = reserve.spare_len.get() as usize;
-            let runs = self.flush_spare(class, depot);
-            scattered
-                .update(|streak| if runs * 2 > flushed { streak.saturating_add(1) } else { 0 });
+            let mut flushed = reserve.spare_len.get() as usize;
+            let mut runs = self.flush_spare(class, depot);
             bin.active.swap(&reserve.spare);
             reserve.spare_len.set(len as u32);
+            if is_scattered {
+                (flushed, runs) = (len, self.flush_spare(class, depot));
+            }
+            scattered
+                .update(|streak| if runs * 2 > flushed { streak.saturating_add(1) } else { 0 });
             len = 0;
-        } else if len < LEAST_BATCH {
+        } else if is_scattered {
             scattered.set(0);
         }
         bin.reset(len, full.min(MOST_CREDIT));

@@ -6,7 +6,7 @@ use core::ptr::NonNull;
 
 use super::chunk::{Chunk, SliceSize};
 use super::tag::Tag;
-use crate::block::{Block, Run, SizeClass, Slots};
+use crate::block::{Block, CACHE_LINE, Run, SizeClass, Slots, prefetch};
 use crate::report::{Fault, FirstFault, MisuseKind};
 
 /// Whether vacant slices have physical memory behind them.
@@ -258,6 +258,18 @@ impl Span {
         };
         self.free.set(Some(rest));
         Some(taken)
+    }
+
+    /// Loads the links of all carved blocks in address order, if `free` of them are a good share.
+    /// Following a shuffled list through cold memory would wait for each link in turn.
+    #[inline]
+    pub(super) fn prefetch_links(self, class: SizeClass, free: usize) {
+        let (len, step) =
+            (usize::from(self.carved.get()) * class.size(), class.size().max(CACHE_LINE));
+        if free > 1 && free * step * 4 >= len {
+            let start = self.start().as_ptr();
+            (0..len).step_by(step).for_each(|offset| prefetch(start.wrapping_add(offset)));
+        }
     }
 
     /// Claims up to `most` blocks that were never used, without touching them. Returns the first

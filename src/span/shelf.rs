@@ -82,6 +82,7 @@ impl Shelf {
                 break;
             }
             let out_before = span.out();
+            span.prefetch_links(class, span.free_len().min(need));
             if let Some(run) = span.take_free(class, need, faults) {
                 need -= run.len();
                 supply.used = Some(match supply.used {
