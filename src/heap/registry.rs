@@ -12,6 +12,9 @@ use crate::memory::os::{self, ExitHook, ForkLocks, Instant};
 use crate::memory::{Lock, LockGuard};
 use crate::span::Cache;
 
+pub(super) const MOST_PARKED: usize = 4;
+const MOST_PARKED_BYTES: usize = 1 << 20;
+
 #[repr(C)]
 pub(super) struct ThreadCache {
     pub(super) cache: Cache,
@@ -40,13 +43,21 @@ impl ThreadCache {
 
 pub(super) struct Registry {
     newest: Option<&'static ThreadCache>,
+    /// Empty caches that no thread has.
     idle: Option<&'static ThreadCache>,
+    /// Caches that exited threads left stocked, for the next threads to start warm.
+    parked: [Option<&'static ThreadCache>; MOST_PARKED],
     count: usize,
     pub(super) exit_hook: ExitHook,
 }
 
-static REGISTRY: Lock<Registry> =
-    Lock::new(Registry { newest: None, idle: None, count: 0, exit_hook: ExitHook::new() });
+static REGISTRY: Lock<Registry> = Lock::new(Registry {
+    newest: None,
+    idle: None,
+    parked: [None; MOST_PARKED],
+    count: 0,
+    exit_hook: ExitHook::new(),
+});
 
 /// Every way into the heap's locks calls this first.
 pub(super) fn prepare_for_fork() {
@@ -59,8 +70,11 @@ pub(super) fn lock() -> LockGuard<'static, Registry> {
 }
 
 impl Registry {
-    /// An empty cache for the calling thread's own use.
+    /// A cache for the calling thread's own use.
     pub(super) fn check_out(&mut self) -> Option<&'static ThreadCache> {
+        if let Some(parked) = self.unpark() {
+            return Some(parked);
+        }
         if let Some(idle) = self.idle {
             self.idle = idle.next_idle.get();
             return Some(idle);
@@ -73,9 +87,26 @@ impl Registry {
             place.as_ref()
         });
         self.count += 1;
-        self.newest
+        self.newest.inspect(|thread| thread.swept_at.set(Instant::now()))
     }
 
+    /// Checks out a parked cache.
+    pub(super) fn unpark(&mut self) -> Option<&'static ThreadCache> {
+        self.parked.iter_mut().rev().find_map(Option::take)
+    }
+
+    /// Takes a cache with its blocks in it, if it is small and there is room.
+    ///
+    /// # Safety
+    /// The calling thread checked the cache out, and does not use it again if this succeeds.
+    pub(super) unsafe fn park(&mut self, thread: &'static ThreadCache) -> bool {
+        let place = self.parked.iter_mut().find(|place| place.is_none());
+        let place = place.filter(|_| thread.cache.bytes() <= MOST_PARKED_BYTES);
+        place.map(|place| *place = Some(thread)).is_some()
+    }
+
+    /// Takes an empty cache.
+    ///
     /// # Safety
     /// The calling thread checked the cache out, and does not use it again.
     pub(super) unsafe fn check_in(&mut self, cache: &'static ThreadCache) {

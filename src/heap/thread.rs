@@ -53,12 +53,13 @@ fn attach() -> Option<&'static ThreadCache> {
     }
     let mut registry = registry::lock();
     let mut thread = registry.check_out()?;
-    thread.swept_at.set(Instant::now());
     // SAFETY: the value is this thread's cache, as `on_thread_exit` needs. If there will be no
     // such call, the cache goes back unused.
     unsafe {
-        if !registry.exit_hook.arm(on_thread_exit, NonNull::from(thread).cast()) {
-            registry.check_in(thread);
+        let armed = registry.exit_hook.arm(on_thread_exit, NonNull::from(thread).cast());
+        drop(registry);
+        if !armed {
+            retire(thread);
             thread = &NO_MORE;
         }
     }
@@ -73,8 +74,27 @@ unsafe extern "C" fn on_thread_exit(thread: *mut c_void) {
     // SAFETY: the cache is this thread's, which has just lost its only other way to it.
     unsafe {
         let thread = &*thread.cast::<ThreadCache>();
-        LEDGER.watching(|faults| thread.cache.flush(&central(thread, faults)));
+        if !registry::lock().park(thread) {
+            retire(thread);
+        }
+    }
+}
+
+/// # Safety
+/// The calling thread checked the cache out, and does not use it again.
+unsafe fn retire(thread: &'static ThreadCache) {
+    // SAFETY: there is only one depot, and the rest is passed on to the caller.
+    LEDGER.watching(|faults| unsafe {
+        thread.cache.flush(&central(thread, faults));
         registry::lock().check_in(thread);
+    });
+}
+
+fn retire_parked() {
+    // Not a loop until none is left, which exiting threads could keep going.
+    for thread in core::iter::from_fn(|| registry::lock().unpark()).take(registry::MOST_PARKED) {
+        // SAFETY: it was just checked out.
+        unsafe { retire(thread) };
     }
 }
 
@@ -100,36 +120,39 @@ pub(super) fn allocate(class: SizeClass) -> Option<Block> {
 /// The block is this heap's, of `class`, the caller's to give up, and not the cache's newest.
 #[inline]
 pub(super) unsafe fn free(class: SizeClass, block: Block) {
+    let thread = own().or_else(attach);
+    if let Some(thread) = thread.filter(|thread| thread.cache.is_out_of_credit(class)) {
+        sweep_if_due(thread);
+    }
     // SAFETY: the caller's promise, and there is only one depot.
     LEDGER.watching(|faults| unsafe {
-        let Some(thread) = own().or_else(attach) else {
-            let list = FreeList::new();
-            list.push(block);
-            central(&NO_MORE, faults).flush(class, list, 1);
-            return;
-        };
-        let central = central(thread, faults);
-        if thread.cache.is_out_of_credit(class) {
-            let now = Instant::now();
-            if now.millis_since(thread.swept_at.get()) >= PERIOD_MILLIS {
-                sweep(thread, &central, now);
+        match thread {
+            Some(thread) => thread.cache.free(class, block, &central(thread, faults)),
+            None => {
+                let list = FreeList::new();
+                list.push(block);
+                central(&NO_MORE, faults).flush(class, list, 1);
             }
         }
-        thread.cache.free(class, block, &central);
     });
 }
 
-/// Empties the cache, whose stale blocks would pin their spans for good, and releases idle memory.
-#[cold]
-fn sweep(thread: &ThreadCache, central: &Central<'_>, now: Instant) {
-    thread.swept_at.set(now);
-    thread.cache.renew_rescues();
-    // SAFETY: there is only one depot.
-    unsafe { thread.cache.flush(central) };
-    pages::release_idle();
+/// Empties the caches, whose stale blocks would pin their spans for good, and releases idle memory.
+#[inline]
+fn sweep_if_due(thread: &ThreadCache) {
+    let now = Instant::now();
+    if now.millis_since(thread.swept_at.get()) >= PERIOD_MILLIS {
+        thread.swept_at.set(now);
+        thread.cache.renew_rescues();
+        flush();
+        pages::release_idle();
+    }
 }
 
+/// Empties the calling thread's cache and the parked ones.
+#[cold]
 pub(super) fn flush() {
+    retire_parked();
     if let Some(thread) = own() {
         // SAFETY: there is only one depot.
         LEDGER.watching(|faults| unsafe { thread.cache.flush(&central(thread, faults)) });

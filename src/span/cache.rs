@@ -212,6 +212,11 @@ impl Cache {
         class.entry(&self.bins).len() + class.entry(&self.reserves).spare_len.get() as usize
     }
 
+    #[cfg(feature = "std")]
+    pub(crate) fn bytes(&self) -> usize {
+        SizeClass::all().map(|class| self.blocks(class) * class.size()).sum()
+    }
+
     /// # Safety
     /// `depot` is this cache's.
     #[inline]
