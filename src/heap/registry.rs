@@ -14,6 +14,10 @@ use crate::span::Cache;
 
 pub(super) const MOST_PARKED: usize = 4;
 const MOST_PARKED_BYTES: usize = 1 << 20;
+/// Caches are parked only once this many threads in a row have exited within the gap of another.
+/// Anywhere else the flush costs nothing that matters, and its checks come sooner.
+const CHURN_EXITS: u32 = 32;
+const CHURN_GAP_MILLIS: u32 = 10;
 
 #[repr(C)]
 pub(super) struct ThreadCache {
@@ -47,6 +51,9 @@ pub(super) struct Registry {
     idle: Option<&'static ThreadCache>,
     /// Caches that exited threads left stocked, for the next threads to start warm.
     parked: [Option<&'static ThreadCache>; MOST_PARKED],
+    /// How many threads in a row have exited soon after another, and when the last one did.
+    quick_exits: u32,
+    last_exit: Instant,
     count: usize,
     pub(super) exit_hook: ExitHook,
 }
@@ -55,6 +62,8 @@ static REGISTRY: Lock<Registry> = Lock::new(Registry {
     newest: None,
     idle: None,
     parked: [None; MOST_PARKED],
+    quick_exits: 0,
+    last_exit: Instant::ZERO,
     count: 0,
     exit_hook: ExitHook::new(),
 });
@@ -95,13 +104,19 @@ impl Registry {
         self.parked.iter_mut().rev().find_map(Option::take)
     }
 
-    /// Takes a cache with its blocks in it, if it is small and there is room.
+    /// Takes a cache with its blocks in it, if it is small and a new thread is likely to want it soon.
     ///
     /// # Safety
     /// The calling thread checked the cache out, and does not use it again if this succeeds.
     pub(super) unsafe fn park(&mut self, thread: &'static ThreadCache) -> bool {
+        let now = Instant::now();
+        let quick =
+            now.millis_since(core::mem::replace(&mut self.last_exit, now)) <= CHURN_GAP_MILLIS;
+        self.quick_exits = if quick { self.quick_exits.saturating_add(1) } else { 0 };
         let place = self.parked.iter_mut().find(|place| place.is_none());
-        let place = place.filter(|_| thread.cache.bytes() <= MOST_PARKED_BYTES);
+        let place = place.filter(|_| {
+            self.quick_exits >= CHURN_EXITS && thread.cache.bytes() <= MOST_PARKED_BYTES
+        });
         place.map(|place| *place = Some(thread)).is_some()
     }
 

@@ -22,6 +22,10 @@ const LEAST_BATCH: usize = 16;
 /// A class's first refill is this small, for threads that never need more.
 const FIRST_REFILL_BYTES: usize = 512;
 const MOST_CREDIT: usize = 256;
+/// A class that flushes blocks only to fetch them again doubles its lists, this many times at most.
+const MOST_DOUBLINGS: u8 = 4;
+/// What all doublings together may add.
+const DOUBLED_BYTES: usize = 4 << 20;
 /// The large classes share one budget, since few of them are in use at once.
 const LARGE_BYTES: usize = 8 << 20;
 const LARGE_BLOCKS_PER_CLASS: usize = 64;
@@ -81,6 +85,8 @@ struct Reserve {
     spare_len: Counter,
     /// How many times the refill has grown.
     refills: Cell<u8>,
+    doublings: Cell<u8>,
+    flushed_since_refill: Cell<bool>,
     scattered_flushes: Cell<u8>,
 }
 
@@ -91,6 +97,7 @@ pub(crate) struct Cache {
     bins: [Bin; SizeClass::COUNT],
     reserves: [Reserve; SizeClass::COUNT],
     large_bytes: Cell<usize>,
+    doubled_bytes: Cell<usize>,
     /// Counts evictions, so that the large classes take turns.
     evictions: Cell<u8>,
     rescues: Cell<u16>,
@@ -116,6 +123,11 @@ fn batch(class: SizeClass) -> usize {
     usize::from(*class.entry(BATCHES))
 }
 
+/// What the next doubling adds to the class's two lists.
+fn doubling_bytes(class: SizeClass, doublings: u8) -> usize {
+    (2 * batch(class) * class.size()) << doublings
+}
+
 impl Cache {
     pub(crate) const fn new() -> Self {
         const fn bin() -> Bin {
@@ -126,6 +138,8 @@ impl Cache {
                 spare: FreeList::new(),
                 spare_len: Counter::zero(),
                 refills: Cell::new(0),
+                doublings: Cell::new(0),
+                flushed_since_refill: Cell::new(false),
                 scattered_flushes: Cell::new(0),
             }
         }
@@ -133,6 +147,7 @@ impl Cache {
             bins: [const { bin() }; SizeClass::COUNT],
             reserves: [const { reserve() }; SizeClass::COUNT],
             large_bytes: Cell::new(0),
+            doubled_bytes: Cell::new(0),
             evictions: Cell::new(0),
             rescues: Cell::new(0),
         }
@@ -242,7 +257,7 @@ impl Cache {
         unsafe { self.push(class, block) };
     }
 
-    /// Returns every block to the depot. Refills shrink a step, and must earn their size again.
+    /// Returns every block to the depot. Refills and lists shrink a step, and must earn it again.
     ///
     /// # Safety
     /// `depot` is this cache's.
@@ -250,7 +265,13 @@ impl Cache {
         for class in SizeClass::all() {
             self.flush_active(class, depot);
             self.flush_spare(class, depot);
-            class.entry(&self.reserves).refills.update(|refills| refills.saturating_sub(1));
+            let reserve = class.entry(&self.reserves);
+            reserve.refills.update(|refills| refills.saturating_sub(1));
+            reserve.flushed_since_refill.set(false);
+            if let Some(fewer) = reserve.doublings.get().checked_sub(1) {
+                reserve.doublings.set(fewer);
+                self.doubled_bytes.update(|bytes| bytes - doubling_bytes(class, fewer));
+            }
         }
         self.large_bytes.set(0);
     }
@@ -274,6 +295,15 @@ impl Cache {
             bin.reset(reserve.spare_len.get() as usize, 0);
             reserve.spare_len.set(0);
             return;
+        }
+        let doublings = reserve.doublings.get();
+        let doubled_bytes = self.doubled_bytes.get() + doubling_bytes(class, doublings);
+        if reserve.flushed_since_refill.take()
+            && doublings < MOST_DOUBLINGS
+            && doubled_bytes <= DOUBLED_BYTES
+        {
+            reserve.doublings.set(doublings + 1);
+            self.doubled_bytes.set(doubled_bytes);
         }
         let bytes = FIRST_REFILL_BYTES << (2 * reserve.refills.get());
         let want = if bytes < batch(class) * class.size() {
@@ -303,11 +333,16 @@ impl Cache {
         let (bin, reserve) = (class.entry(&self.bins), class.entry(&self.reserves));
         let scattered = &reserve.scattered_flushes;
         let is_scattered = scattered.get() >= SCATTERED_FLUSHES;
-        let full = if is_scattered { batch(class).min(SCATTERED_BATCH) } else { batch(class) };
+        let full = if is_scattered {
+            batch(class).min(SCATTERED_BATCH)
+        } else {
+            batch(class) << reserve.doublings.get()
+        };
         let mut len = bin.len();
         if len >= full {
             let mut flushed = reserve.spare_len.get() as usize;
             let mut runs = self.flush_spare(class, depot);
+            reserve.flushed_since_refill.set(flushed > 0);
             bin.active.swap(&reserve.spare);
             reserve.spare_len.set(len as u32);
             if is_scattered {
@@ -319,7 +354,7 @@ impl Cache {
         } else if is_scattered {
             scattered.set(0);
         }
-        bin.reset(len, full.min(MOST_CREDIT));
+        bin.reset(len, full.min(batch(class)).min(MOST_CREDIT));
     }
 
     #[inline]
@@ -391,6 +426,9 @@ mod tests {
             let list = batch(class) + batch(class).min(MOST_CREDIT);
             class.size() * if class.is_small() { 2 * list } else { batch(class) - 1 }
         };
-        assert!(SizeClass::all().map(most_bytes).sum::<usize>() + LARGE_BYTES <= 16 << 20);
+        assert!(
+            SizeClass::all().map(most_bytes).sum::<usize>() + LARGE_BYTES + DOUBLED_BYTES
+                <= 20 << 20
+        );
     }
 }
