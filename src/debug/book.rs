@@ -87,7 +87,9 @@ impl Book {
 
     #[inline]
     fn take_stock(&mut self, class: SizeClass) -> Option<Record> {
-        let record = self.stock.get_mut(usize::from(class.to_byte()))?.pop()?;
+        let stock = self.stock.get_mut(usize::from(class.to_byte()))?;
+        let record = stock.pop()?;
+        stock.oldest().inspect(|next| next.prefetch_envelope());
         self.stock_bytes -= record.envelope.size();
         Some(record)
     }

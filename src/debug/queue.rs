@@ -37,6 +37,7 @@ impl Queue {
     pub(super) fn pop(&mut self) -> Option<Record> {
         let (oldest, newest) = self.ends?;
         self.ends = oldest.next_in_queue.get().map(|next| (next, newest));
+        self.oldest().inspect(|next| next.prefetch_successor());
         self.bytes = self.bytes.wrapping_sub(oldest.envelope.size());
         Some(oldest)
     }

@@ -7,7 +7,7 @@ use core::ops::Deref;
 use core::ptr::NonNull;
 
 use super::pattern::Pattern;
-use crate::block::annotate;
+use crate::block::{CACHE_LINE, annotate, prefetch};
 use crate::memory::os::SystemAllocator;
 #[cfg(feature = "backtrace")]
 use crate::report::Trace;
@@ -30,6 +30,15 @@ pub(super) fn front_bytes(align: usize) -> usize {
 pub(super) fn fenced(layout: Layout) -> Option<Layout> {
     let size = layout.size().checked_add(front_bytes(layout.align()) + FENCE_BYTES)?;
     Layout::from_size_align(size, layout.align()).ok()
+}
+
+/// Starts loading the beginning and the end of a range, for checks that would wait for each line.
+#[inline]
+pub(super) fn prefetch_range(start: *const u8, len: usize) {
+    (0..len.min(16 * CACHE_LINE))
+        .step_by(CACHE_LINE)
+        .for_each(|at| prefetch(start.wrapping_add(at)));
+    prefetch(start.wrapping_add(len).wrapping_sub(1));
 }
 
 pub(super) struct Patterns {
@@ -147,6 +156,19 @@ impl Record {
     #[inline]
     pub(super) fn address(self) -> usize {
         self.payload.addr().get()
+    }
+
+    /// Starts loading the record that follows this one in its queue.
+    #[inline]
+    pub(super) fn prefetch_successor(self) {
+        if let Some(next) = self.next_in_queue.get() {
+            prefetch_range(next.0.as_ptr().cast(), size_of::<Fields>());
+        }
+    }
+
+    #[inline]
+    pub(super) fn prefetch_envelope(self) {
+        prefetch_range(self.start.as_ptr(), self.envelope.size());
     }
 
     #[inline]

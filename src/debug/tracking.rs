@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::book::Book;
 use super::debugging::Debugging;
 use super::inner::{INNER, Inner};
-use super::record::{Origin, Patterns, Record, Status, fenced};
+use super::record::{FENCE_BYTES, Origin, Patterns, Record, Status, fenced, prefetch_range};
 use super::sampling;
 use super::state::{self, State};
 use crate::memory::wait_for;
@@ -146,6 +146,11 @@ impl<A: Inner> Debugging<A> {
             return Ok(Found::Untracked);
         }
         if let Some(state) = self.state.get() {
+            let envelope = core::ptr::without_provenance(claim.address.wrapping_sub(FENCE_BYTES));
+            prefetch_range(
+                envelope,
+                claim.layout.map_or(0, |layout| layout.size()) + 2 * FENCE_BYTES,
+            );
             for book in state.books() {
                 let mut locked = book.lock();
                 let Some(record) = locked.find(claim.address) else { continue };

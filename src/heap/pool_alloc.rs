@@ -127,7 +127,13 @@ unsafe impl Pooled for PoolAlloc {
     unsafe fn give_fast(&self, address: usize, class: SizeClass) -> bool {
         let block = address_map::home_tag(address).block_at(address, class);
         // SAFETY: the tag vouches for the class and the heap, and the caller for the rest.
-        block.is_some_and(|block| unsafe { thread::cache().push(class, block) })
+        block.is_some_and(|block| unsafe { self.put_fast(block, class) })
+    }
+
+    #[inline(always)]
+    unsafe fn put_fast(&self, block: Block, class: SizeClass) -> bool {
+        // SAFETY: passed on to the caller.
+        unsafe { thread::cache().push(class, block) }
     }
 
     #[inline]

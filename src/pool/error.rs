@@ -12,6 +12,8 @@ pub enum PoolError {
     ZeroCount,
     /// The growth factor is below 2.
     GrowthFactor,
+    /// There is a growth factor, but the backing is a buffer, which gives only one chunk.
+    CannotGrow,
     /// The first chunk, or the first growth, is too large to describe.
     Overflow,
     /// The backing refused the memory.
@@ -30,6 +32,7 @@ impl fmt::Display for PoolError {
             Self::ZeroSize => "the block size is zero",
             Self::ZeroCount => "the block count is zero",
             Self::GrowthFactor => "the growth factor is below 2",
+            Self::CannotGrow => "a pool over a buffer cannot grow",
             Self::Overflow => "the pool's size overflows",
             Self::OutOfMemory => "out of memory for the pool",
         })

@@ -10,7 +10,6 @@ mod pooled;
 mod raw;
 
 pub(crate) use inspection::inspection_methods;
-#[cfg(feature = "std")]
 pub(crate) use plausible::is_plausible;
 #[cfg(feature = "std")]
 pub(crate) use pooled::deallocate_or;

@@ -47,19 +47,23 @@ pub unsafe trait Pooled {
     fn locate(&self, address: usize, class: Option<Self::Class>) -> Result<Place, Fault>;
 
     /// The fast path of `locate`, which may decline any pointer.
-    #[inline(always)]
-    fn locate_fast(&self, address: usize, class: Self::Class) -> Option<Block> {
-        match self.locate(address, Some(class)) {
-            Ok(Place::Pooled(block)) => Some(block),
-            _ => None,
-        }
-    }
+    fn locate_fast(&self, address: usize, class: Self::Class) -> Option<Block>;
 
     /// The fast path of `give`, which may decline any pointer and then has changed nothing.
     ///
     /// # Safety
     /// As for `give`.
     unsafe fn give_fast(&self, address: usize, class: Self::Class) -> bool;
+
+    /// `give_fast`, for a block that has just been located.
+    ///
+    /// # Safety
+    /// The block is live, of the class, and the caller's to give up.
+    #[inline(always)]
+    unsafe fn put_fast(&self, block: Block, class: Self::Class) -> bool {
+        // SAFETY: passed on to the caller.
+        unsafe { self.give_fast(block.address(), class) }
+    }
 
     /// Checks a free, and takes the block back if it is pooled.
     ///
@@ -270,13 +274,20 @@ unsafe fn reallocate_pooled<P: Pooled>(
     new: Layout,
     via: Interface,
 ) -> Option<NonNull<[u8]>> {
-    if pool.class_of(new) == Some(class) {
+    if pool.inlined_class(new).or_else(|| pool.class_of(new)) == Some(class) {
         let sizes = (old.size(), new.size());
         annotate::resized(|| pool.owner(block), block.start(), sizes, pool.block_size(class));
         return Some(usable(block, pool.block_size(class), new, via));
     }
     // SAFETY: passed on to the caller.
-    unsafe { pool.relocate(block.start().as_ptr(), old, new, via) }
+    unsafe {
+        let ptr = block.start().as_ptr();
+        let moved = pool.allocate_copy(ptr, old, new, via)?;
+        if annotate::ACTIVE || !pool.put_fast(block, class) {
+            deallocate_slow(ptr, old, pool);
+        }
+        Some(moved)
+    }
 }
 
 /// # Safety

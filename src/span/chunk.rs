@@ -14,11 +14,13 @@ pub(crate) struct SliceSize {
 }
 
 impl SliceSize {
+    pub(crate) const MIN: Self = Self { shift: 8 };
     pub(crate) const MAX: Self = Self { shift: 15 };
 
     /// The largest slice size that is at most `bytes`, or the smallest of all.
+    #[inline]
     pub(crate) const fn at_most(bytes: usize) -> Self {
-        let shift = (bytes | 256).ilog2();
+        let shift = (bytes | Self::MIN.bytes()).ilog2();
         if shift < Self::MAX.shift { Self { shift } } else { Self::MAX }
     }
 

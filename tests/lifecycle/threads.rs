@@ -133,7 +133,7 @@ fn a_sleepers_blocks_are_reused_once_another_frees_them() {
 }
 
 #[test]
-fn a_cache_holds_at_most_16_mib() {
+fn a_cache_holds_at_most_20_mib() {
     isolated(|| {
         let sizes = std::iter::successors(Some(16), |size| Some(size + (size / 8).max(16)));
         let batches: Vec<_> = sizes

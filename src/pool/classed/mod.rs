@@ -254,7 +254,7 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
     #[inline(always)]
     fn inlined_class(&self, layout: Layout) -> Option<SizeClass> {
         // Every slice size gives this alignment. A class that is too large for the pool has no blocks.
-        SizeClass::of_small(layout).filter(|_| layout.align() <= SliceSize::at_most(0).bytes())
+        SizeClass::of_small(layout).filter(|_| layout.align() <= SliceSize::MIN.bytes())
     }
 
     #[inline(always)]
@@ -280,9 +280,20 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
     }
 
     #[inline(always)]
+    fn locate_fast(&self, address: usize, class: SizeClass) -> Option<Block> {
+        self.store.with(|store| store.locate_fast(address, class))
+    }
+
+    #[inline(always)]
     unsafe fn give_fast(&self, address: usize, class: SizeClass) -> bool {
         // SAFETY: passed on to the caller.
         self.store.with(|store| unsafe { store.give_fast(address, class) })
+    }
+
+    #[inline(always)]
+    unsafe fn put_fast(&self, block: Block, class: SizeClass) -> bool {
+        // SAFETY: passed on to the caller.
+        self.store.with(|store| unsafe { store.cache.push(class, block) })
     }
 
     #[inline]

@@ -98,6 +98,12 @@ impl Store {
         self.cache.vet(tag, address, class).map(Place::Pooled)
     }
 
+    #[inline(always)]
+    pub(super) fn locate_fast(&self, address: usize, class: SizeClass) -> Option<Block> {
+        let block = self.hinted_tag(address)?.block_at(address, class)?;
+        (!self.cache.is_newest(class, block)).then_some(block)
+    }
+
     /// # Safety
     /// As for `Pooled::give_fast`.
     #[inline(always)]

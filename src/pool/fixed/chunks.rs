@@ -11,8 +11,8 @@ use super::sync::{AtomicPtr, AtomicUsize};
 use crate::block::{Block, Slots, Stride, annotate};
 use crate::report::{Fault, MisuseKind};
 
-/// Invariant: `base` is valid for `capacity` blocks, of which the first `carved` have been handed
-/// out at some time. Only the newest chunk has any others. Once the chunk is published, only
+/// Invariant: `base` is valid for `capacity` blocks, of which the first `carved` are live or on
+/// the free stack. Once the chunk is published, only
 /// `carved` changes while the pool is shared.
 #[repr(C)]
 pub struct Descriptor {
@@ -192,7 +192,9 @@ impl Chunks {
         let mut chunk = self.newest();
         loop {
             let slots = self.slots(chunk, chunk.carved.load(Relaxed));
-            if let (Some(index), Some(block)) = (slots.index_of(address), slots.block_at(address)) {
+            if let Some(block) = slots.block_at(address)
+                && let Some(index) = slots.index_of(address)
+            {
                 return Some(Slot { index, chunk, block });
             }
             chunk = chunk.older?;

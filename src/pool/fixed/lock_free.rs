@@ -144,6 +144,7 @@ unsafe impl FreeStack for IdStack {
 
     #[inline]
     fn carve(&self, chunks: &Chunks) -> Option<Block> {
+        // The pool grows only once a chunk is used up, so only the newest has room.
         let chunk = chunks.newest();
         let claim = |carved| (carved < chunk.capacity).then_some(carved + 1);
         let index = chunk.carved.fetch_update(Relaxed, Relaxed, claim).ok()?;
@@ -164,7 +165,7 @@ unsafe impl FreeStack for IdStack {
     }
 
     #[inline]
-    unsafe fn push(&self, slot: Slot) -> Result<(), MisuseKind> {
+    unsafe fn push(&self, slot: Slot, _chunks: &Chunks) -> Result<(), MisuseKind> {
         self.check(slot)?;
         // SAFETY: a slot's index is below its chunk's capacity.
         let link = unsafe { link(slot.chunk, slot.index) };

@@ -24,7 +24,7 @@ use crate::block::{Block, FreeList, Stride, annotate};
 use crate::memory::backing::{Backing, System};
 use crate::memory::{Growth, Local};
 use crate::report::{Fault, Ledger, MisuseKind, OnMisuse, Stats};
-use crate::route::{Place, Pooled, give_back, hand_out, inspection_methods};
+use crate::route::{Place, Pooled, give_back, hand_out, inspection_methods, is_plausible};
 
 /// A pool of blocks of one layout.
 ///
@@ -128,6 +128,9 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
         if count == 0 {
             return Err(PoolError::ZeroCount);
         }
+        if factor > 1 && backing.sole_chunk(1).is_some() {
+            return Err(PoolError::CannotGrow);
+        }
         // The memory checkers track eight bytes at a time.
         let grain = if annotate::ACTIVE { block.align().max(8) } else { block.align() };
         let stride = Stride::new(block.size().max(Block::MIN_SIZE).next_multiple_of(grain));
@@ -209,7 +212,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
         for ((chunk, count), vacant) in self.chunks.iter().zip(free_counts).zip(&mut vacant) {
             if !chunk.is_first() && count == chunk.carved.load(Relaxed) {
                 *vacant = Some(chunk);
-                self.free.forget(count);
+                self.free.forget(chunk, count);
             }
         }
         vacant.into_iter().flatten().for_each(|chunk| self.chunks.unlink(chunk));
@@ -241,7 +244,9 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
         // SAFETY: passed on to the caller.
         let fault = match unsafe { give_back(self, ptr.addr(), Some(())) } {
             Ok(Place::Pooled(_)) => return Ok(()),
-            Ok(Place::Foreign) if ptr.is_null() => Fault::new(MisuseKind::InvalidPointer, 0),
+            Ok(Place::Foreign) if !is_plausible(ptr.addr(), 1) => {
+                Fault::new(MisuseKind::InvalidPointer, ptr.addr())
+            }
             Ok(Place::Foreign) => Fault::new(MisuseKind::WrongPool, ptr.addr()),
             Err(fault) => fault,
         };
@@ -390,15 +395,23 @@ unsafe impl<P: Threading, B: Backing> Pooled for FixedPool<P, B> {
     }
 
     #[inline(always)]
+    fn locate_fast(&self, address: usize, (): ()) -> Option<Block> {
+        self.chunks
+            .find(address)
+            .filter(|&slot| self.free.check(slot).is_ok())
+            .map(|slot| slot.block)
+    }
+
+    #[inline(always)]
     unsafe fn give_fast(&self, address: usize, (): ()) -> bool {
         let slot = self.chunks.find(address);
         // SAFETY: passed on to the caller.
-        slot.is_some_and(|slot| unsafe { self.free.push(slot) }.is_ok())
+        slot.is_some_and(|slot| unsafe { self.free.push(slot, &self.chunks) }.is_ok())
     }
 
     unsafe fn give(&self, address: usize, class: Option<()>) -> Result<Place, Fault> {
         // SAFETY: passed on to the caller.
-        self.route(address, class, |slot| unsafe { self.free.push(slot) })
+        self.route(address, class, |slot| unsafe { self.free.push(slot, &self.chunks) })
     }
 
     fn owner(&self, block: Block) -> Option<annotate::Owner> {

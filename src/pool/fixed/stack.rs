@@ -42,7 +42,7 @@ pub unsafe trait FreeStack: Send {
     /// A block that was freed.
     fn pop(&self, chunks: &Chunks) -> Option<Block>;
 
-    /// A block that was never used.
+    /// A block that is neither live nor on the stack.
     fn carve(&self, chunks: &Chunks) -> Option<Block>;
 
     /// What `push` would say.
@@ -50,34 +50,75 @@ pub unsafe trait FreeStack: Send {
 
     /// # Safety
     /// If the checks pass, the block is the caller's to give up.
-    unsafe fn push(&self, slot: Slot) -> Result<(), MisuseKind>;
+    unsafe fn push(&self, slot: Slot, chunks: &Chunks) -> Result<(), MisuseKind>;
 
     fn live(&self, chunks: &Chunks) -> usize;
 
-    /// Stops counting popped blocks whose chunk is leaving the pool.
-    fn forget(&mut self, _blocks: usize) {}
+    /// Lets go of a chunk that is leaving the pool, and of so many of its blocks, all popped.
+    fn forget(&mut self, _chunk: FixedChunk, _blocks: usize) {}
 }
 
-/// The free list inside the blocks, and how many blocks are out.
+/// A pool that falls empty after carving this many blocks starts afresh, which puts them back in
+/// address order.
+const MANY_BLOCKS: usize = 4096;
+
+/// The free list inside the blocks.
+///
+/// Invariant: `carving` is one of the pool's chunks, and `carved` is the sum over all of them.
 pub struct InBlocks {
     list: FreeList,
-    live: Cell<usize>,
+    /// The live blocks, plus one until `MANY_BLOCKS` are carved. So a single test finds both the
+    /// free that is one too many for a small pool, and the one that empties a large pool.
+    count: Cell<usize>,
+    carving: Cell<Option<FixedChunk>>,
+    carved: Cell<usize>,
 }
 
-// SAFETY: the list owns its blocks, whichever thread holds it.
+// SAFETY: the list owns its blocks, and the chunk is the pool's, whichever thread holds them.
 unsafe impl Send for InBlocks {}
 
 impl InBlocks {
     #[inline(always)]
+    fn live(&self) -> usize {
+        self.count.get() - usize::from(self.carved.get() < MANY_BLOCKS)
+    }
+
+    #[inline(always)]
+    fn recount(&self, live: usize, carved: usize) {
+        self.count.set(live + usize::from(carved < MANY_BLOCKS));
+        self.carved.set(carved);
+    }
+
     fn check(&self, block: Block) -> Result<(), MisuseKind> {
         if self.list.newest() == Some(block) {
             Err(MisuseKind::DoubleFree)
-        } else if self.live.get() == 0 {
+        } else if self.live() == 0 {
             Err(MisuseKind::ExcessFree)
         } else {
             Ok(())
         }
     }
+
+    #[cold]
+    fn next_with_room(&self, chunks: &Chunks) -> Option<FixedChunk> {
+        self.carving.set(chunks.iter().find(has_room));
+        self.carving.get()
+    }
+
+    /// A free that is either misuse, or of a large pool's last live block.
+    #[cold]
+    fn reject_or_start_afresh(&self, block: Block, chunks: &Chunks) -> Result<(), MisuseKind> {
+        self.check(block)?;
+        self.list.take();
+        self.recount(0, 0);
+        chunks.iter().for_each(|chunk| chunk.carved.store(0, Relaxed));
+        Ok(())
+    }
+}
+
+#[inline(always)]
+fn has_room(chunk: &FixedChunk) -> bool {
+    chunk.carved.load(Relaxed) < chunk.capacity
 }
 
 impl Policy for Local {
@@ -91,37 +132,41 @@ impl Policy for Locked {
 // SAFETY: one thread at a time changes the list and the count of carved blocks.
 unsafe impl<P: Exclusion> FreeStack for Guarded<P, InBlocks> {
     unsafe fn new(_first: FixedChunk) -> Self {
-        Self::new(InBlocks { list: FreeList::new(), live: Cell::new(0) })
+        let (count, carving, carved) = (Cell::new(1), Cell::new(None), Cell::new(0));
+        Self::new(InBlocks { list: FreeList::new(), count, carving, carved })
     }
 
     #[inline(always)]
     fn pop(&self, _chunks: &Chunks) -> Option<Block> {
-        self.with(|stack| stack.list.pop().inspect(|_| stack.live.update(|live| live + 1)))
+        self.with(|stack| stack.list.pop().inspect(|_| stack.count.update(|count| count + 1)))
     }
 
     #[inline(always)]
     fn carve(&self, chunks: &Chunks) -> Option<Block> {
         self.with(|stack| {
-            let chunk = chunks.newest();
+            let chunk =
+                stack.carving.get().filter(has_room).or_else(|| stack.next_with_room(chunks))?;
             let index = chunk.carved.load(Relaxed);
-            (index < chunk.capacity).then(|| {
-                chunk.carved.store(index + 1, Relaxed);
-                stack.live.update(|live| live + 1);
-                // SAFETY: the index is below the capacity.
-                unsafe { chunks.block(chunk, index) }
-            })
+            chunk.carved.store(index + 1, Relaxed);
+            stack.carved.update(|carved| carved + 1);
+            stack.count.update(|count| count + usize::from(stack.carved.get() != MANY_BLOCKS));
+            // SAFETY: the chunk has room, so the index is below its capacity.
+            Some(unsafe { chunks.block(chunk, index) })
         })
     }
 
+    #[inline]
     fn check(&self, slot: Slot) -> Result<(), MisuseKind> {
         self.with(|stack| stack.check(slot.block))
     }
 
     #[inline(always)]
-    unsafe fn push(&self, slot: Slot) -> Result<(), MisuseKind> {
+    unsafe fn push(&self, slot: Slot, chunks: &Chunks) -> Result<(), MisuseKind> {
         self.with(|stack| {
-            stack.check(slot.block)?;
-            stack.live.update(|live| live - 1);
+            if stack.count.get() == 1 || stack.list.newest() == Some(slot.block) {
+                return stack.reject_or_start_afresh(slot.block, chunks);
+            }
+            stack.count.update(|count| count - 1);
             // SAFETY: passed on to the caller.
             unsafe { stack.list.push(slot.block) };
             Ok(())
@@ -129,10 +174,13 @@ unsafe impl<P: Exclusion> FreeStack for Guarded<P, InBlocks> {
     }
 
     fn live(&self, _chunks: &Chunks) -> usize {
-        self.with(|stack| stack.live.get())
+        self.with(InBlocks::live)
     }
 
-    fn forget(&mut self, blocks: usize) {
-        self.with(|stack| stack.live.update(|live| live.saturating_sub(blocks)));
+    fn forget(&mut self, chunk: FixedChunk, blocks: usize) {
+        self.with(|stack| {
+            stack.recount(stack.live().saturating_sub(blocks), stack.carved.get() - blocks);
+            stack.carving.update(|carving| carving.filter(|&carving| carving != chunk));
+        });
     }
 }
