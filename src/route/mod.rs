@@ -3,15 +3,17 @@
 //! A pool implements `Pooled`. This layer turns that into `RawAlloc`, the one interface that the
 //! debugging forms wrap and the public traits are adapted from.
 
+mod dispatch;
 mod fallback;
 mod inspection;
 mod plausible;
 mod pooled;
 mod raw;
 
+#[cfg(feature = "std")]
+pub(crate) use dispatch::deallocate_or;
+pub(crate) use dispatch::{give_back, hand_out};
 pub(crate) use inspection::inspection_methods;
 pub(crate) use plausible::is_plausible;
-#[cfg(feature = "std")]
-pub(crate) use pooled::deallocate_or;
-pub(crate) use pooled::{Place, Pooled, give_back, hand_out};
+pub(crate) use pooled::{Place, Pooled};
 pub(crate) use raw::{Interface, RawAlloc, Zeroing};

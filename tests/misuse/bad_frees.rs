@@ -79,11 +79,11 @@ impl Case {
         let wrong_layout = if exact { WrongLayout } else { WrongClass };
         let (applies, kind) = match misuse {
             Null => (call.is_global() || bare, InvalidPointer),
-            NullPage => (!bare || exact, InvalidPointer),
+            NullPage => (true, InvalidPointer),
             Misaligned => (true, if bare { WrongPool } else { InvalidPointer }),
             ImpossibleBits => {
                 let known = cfg!(any(target_arch = "x86_64", target_arch = "aarch64"));
-                (known, if bare && !exact { WrongPool } else { InvalidPointer })
+                (known, InvalidPointer)
             }
             // The heap takes foreign blocks, and so do plain pools unless asked for a block.
             Stack | PlainPool => (bare || exact && form.family != Family::Heap, WrongPool),

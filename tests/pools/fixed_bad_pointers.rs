@@ -69,10 +69,11 @@ fn every_shape_is_rejected_in_every_chunk<P: Threading>() {
 
     let other = FixedPool::new(BLOCK, 1).unwrap();
     let (mut on_stack, mut on_heap) = (MaybeUninit::<[u64; 8]>::uninit(), Box::new([0u64; 8]));
+    let highest = if usize::BITS > 32 { InvalidPointer } else { WrongPool };
     let mut shapes = vec![
         (ptr::null_mut(), InvalidPointer),
-        (ptr::without_provenance_mut(8), WrongPool),
-        (ptr::without_provenance_mut(usize::MAX), WrongPool),
+        (ptr::without_provenance_mut(8), InvalidPointer),
+        (ptr::without_provenance_mut(usize::MAX), highest),
         (on_stack.as_mut_ptr().cast(), WrongPool),
         (on_heap.as_mut_ptr().cast(), WrongPool),
         (other.allocate_block().unwrap().as_ptr(), WrongPool),

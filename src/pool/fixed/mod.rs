@@ -4,26 +4,28 @@ mod chunks;
 #[cfg(target_has_atomic = "64")]
 mod lock_free;
 mod options;
+mod routing;
 mod stack;
+mod supply;
 mod sync;
 
 use core::alloc::Layout;
 use core::fmt;
 use core::ptr::NonNull;
-use core::sync::atomic::Ordering::Relaxed;
 
-use chunks::{Chunks, Descriptor, FixedChunk, Plan, Slot};
+use chunks::{Chunks, Descriptor, FixedChunk};
 #[cfg(target_has_atomic = "64")]
 pub use lock_free::LockFree;
 pub use options::FixedOptions;
 use stack::FreeStack;
 pub use stack::Threading;
+use supply::growth;
 
 use super::error::{Exhausted, PoolError};
-use crate::block::{Block, FreeList, Stride, annotate};
+use crate::block::{Block, Stride, annotate};
+use crate::memory::Local;
 use crate::memory::backing::{Backing, System};
-use crate::memory::{Growth, Local};
-use crate::report::{Fault, Ledger, MisuseKind, OnMisuse, Stats};
+use crate::report::{Fault, Ledger, MisuseKind, OnMisuse};
 use crate::route::{Place, Pooled, give_back, hand_out, inspection_methods, is_plausible};
 
 /// A pool of blocks of one layout.
@@ -191,39 +193,6 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
         size_of::<Self>() + chunks.sum::<usize>()
     }
 
-    /// Gives every chunk but the first that holds no live block back to the backing, and returns
-    /// how many bytes.
-    ///
-    /// It needs exclusive access because frees walk the chunks without a lock.
-    pub fn trim(&mut self) -> usize {
-        // Each chunk at least doubles the pool, which bounds their number.
-        let mut free_counts = [0; usize::BITS as usize];
-        let drained = FreeList::new();
-        while let Some(block) = self.free.pop(&self.chunks) {
-            let home = self.chunks.find(block.address()).map(|slot| slot.chunk);
-            let mut counts = self.chunks.iter().zip(&mut free_counts);
-            if let Some((_, count)) = counts.find(|(chunk, _)| Some(*chunk) == home) {
-                *count += 1;
-            }
-            // SAFETY: the block was just popped.
-            unsafe { drained.push(block) };
-        }
-        let mut vacant = [None; usize::BITS as usize];
-        for ((chunk, count), vacant) in self.chunks.iter().zip(free_counts).zip(&mut vacant) {
-            if !chunk.is_first() && count == chunk.carved.load(Relaxed) {
-                *vacant = Some(chunk);
-                self.free.forget(chunk, count);
-            }
-        }
-        vacant.into_iter().flatten().for_each(|chunk| self.chunks.unlink(chunk));
-        while let Some(block) = drained.pop() {
-            // SAFETY: the block is ours. Those of the unlinked chunks are declined.
-            unsafe { self.give_fast(block.address(), ()) };
-        }
-        // SAFETY: these chunks are unlinked, and none of their blocks is live or on the stack.
-        vacant.into_iter().flatten().map(|chunk| unsafe { self.release(chunk) }).sum()
-    }
-
     inspection_methods!();
 
     #[cold]
@@ -253,186 +222,11 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
         self.ledger.reject(fault, None);
         Err(fault.kind)
     }
-
-    /// Finds the slot at `address`, and has the stack check it or take it.
-    #[inline]
-    fn route(
-        &self,
-        address: usize,
-        class: Option<()>,
-        stack: impl FnOnce(Slot) -> Result<(), MisuseKind>,
-    ) -> Result<Place, Fault> {
-        let outcome = match self.chunks.find(address) {
-            Some(slot) => class
-                .ok_or(MisuseKind::WrongClass)
-                .and_then(|()| stack(slot))
-                .map(|()| Place::Pooled(slot.block))
-                .map_err(|kind| Fault::new(kind, address)),
-            None => self.diagnose(address).map_or(Ok(Place::Foreign), Err),
-        };
-        outcome.map_err(|fault| fault.in_blocks_of(self.block.size()))
-    }
-
-    /// Why no slot is at `address`. `None` if it is outside every chunk.
-    #[cold]
-    fn diagnose(&self, address: usize) -> Option<Fault> {
-        self.chunks.diagnose(address).or_else(|| {
-            // The descriptor follows the last block, and must no more reach the fallback than a block.
-            let holds = |chunk: FixedChunk| {
-                let offset = address.wrapping_sub(chunk.base().addr().get());
-                self.plan_of(chunk).is_some_and(|plan| offset < plan.layout.size())
-            };
-            self.chunks.iter().any(holds).then(|| Fault::new(MisuseKind::NotAllocated, address))
-        })
-    }
-
-    fn plan(stride: Stride, block: Layout, capacity: usize, is_first: bool) -> Option<Plan> {
-        Plan::new(stride, block.align(), capacity, P::Stack::side_bytes(capacity, is_first)?)
-    }
-
-    fn plan_of(&self, chunk: FixedChunk) -> Option<Plan> {
-        Self::plan(self.chunks.stride(), self.block, chunk.capacity, chunk.is_first())
-    }
-
-    fn acquire(plan: &Plan, older: Option<FixedChunk>, backing: &B) -> Option<FixedChunk> {
-        // SAFETY: the layout holds at least the descriptor, and the side area that the stack asked
-        // for. The memory is new, and goes back unused if the stack refuses it.
-        unsafe {
-            let base = backing.acquire(plan.layout)?;
-            let chunk = plan.format(base, older);
-            if P::Stack::prepare(chunk).is_none() {
-                backing.release(base, plan.layout);
-                return None;
-            }
-            annotate::area_acquired(chunk.owner(), base, plan.block_bytes);
-            Some(chunk)
-        }
-    }
-
-    /// # Safety
-    /// The chunk came from `acquire`, and nothing uses it again.
-    unsafe fn release(&self, chunk: FixedChunk) -> usize {
-        self.plan_of(chunk).map_or(0, |plan| {
-            annotate::area_released(chunk.owner(), chunk.base(), plan.block_bytes);
-            // SAFETY: the caller's promise, and the plan is the one that it was made with.
-            unsafe { self.backing.release(chunk.base(), plan.layout) };
-            plan.layout.size()
-        })
-    }
-
-    /// Adds a chunk after `newest`. Racing growers each get one, and all but the first give it back,
-    /// so no lock is held while the backing runs.
-    fn grow(&self, newest: FixedChunk) -> Option<()> {
-        let total = newest.and_older().map(|chunk| chunk.capacity).sum();
-        let capacity = Some(growth(self.factor).next(total)).filter(|&capacity| capacity > 0)?;
-        let plan = Self::plan(self.chunks.stride(), self.block, capacity, false)?;
-        let chunk = Self::acquire(&plan, Some(newest), &self.backing)?;
-        // SAFETY: the chunk was planned with the pool's stride, and is unused unless published.
-        unsafe {
-            if !self.chunks.publish(chunk) {
-                self.release(chunk);
-            }
-        }
-        Some(())
-    }
-}
-
-fn growth(factor: usize) -> Growth {
-    Growth { first: 0, factor, largest: usize::MAX }
-}
-
-impl<P: Threading, B: Backing> Drop for FixedPool<P, B> {
-    fn drop(&mut self) {
-        for chunk in self.chunks.iter() {
-            // SAFETY: the pool is not used again, and the iterator has already read the next link.
-            unsafe { self.release(chunk) };
-        }
-    }
 }
 
 impl<P: Threading, B: Backing> fmt::Debug for FixedPool<P, B> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut pool = f.debug_struct("FixedPool");
         pool.field("block", &self.block).field("capacity", &self.capacity()).finish_non_exhaustive()
-    }
-}
-
-// SAFETY: chunks and the stride are aligned for the block layout, and the stack gives each block to
-// one taker. `diagnose` covers the whole of every chunk.
-unsafe impl<P: Threading, B: Backing> Pooled for FixedPool<P, B> {
-    type Class = ();
-    const SPILLS: bool = false;
-
-    #[inline(always)]
-    fn class_of(&self, layout: Layout) -> Option<()> {
-        (layout.size() <= self.block.size() && layout.align() <= self.block.align()).then_some(())
-    }
-
-    #[inline(always)]
-    fn block_size(&self, (): ()) -> usize {
-        self.block.size()
-    }
-
-    #[inline(always)]
-    fn take_fast(&self, (): ()) -> Option<Block> {
-        self.free.pop(&self.chunks).or_else(|| self.free.carve(&self.chunks))
-    }
-
-    fn take(&self, (): ()) -> Option<Block> {
-        loop {
-            let newest = self.chunks.newest();
-            // Carving first: once that has failed, an empty stack shows that the pool was exhausted.
-            let block = self.free.carve(&self.chunks).or_else(|| self.free.pop(&self.chunks));
-            if block.is_some() || (self.grow(newest).is_none() && self.chunks.newest() == newest) {
-                return block;
-            }
-        }
-    }
-
-    #[inline]
-    fn locate(&self, address: usize, class: Option<()>) -> Result<Place, Fault> {
-        self.route(address, class, |slot| self.free.check(slot))
-    }
-
-    #[inline(always)]
-    fn locate_fast(&self, address: usize, (): ()) -> Option<Block> {
-        self.chunks
-            .find(address)
-            .filter(|&slot| self.free.check(slot).is_ok())
-            .map(|slot| slot.block)
-    }
-
-    #[inline(always)]
-    unsafe fn give_fast(&self, address: usize, (): ()) -> bool {
-        let slot = self.chunks.find(address);
-        // SAFETY: passed on to the caller.
-        slot.is_some_and(|slot| unsafe { self.free.push(slot, &self.chunks) }.is_ok())
-    }
-
-    unsafe fn give(&self, address: usize, class: Option<()>) -> Result<Place, Fault> {
-        // SAFETY: passed on to the caller.
-        self.route(address, class, |slot| unsafe { self.free.push(slot, &self.chunks) })
-    }
-
-    fn owner(&self, block: Block) -> Option<annotate::Owner> {
-        self.chunks.find(block.address()).map(|slot| slot.chunk.owner())
-    }
-
-    fn backing(&self) -> &impl Backing {
-        &self.backing
-    }
-
-    fn ledger(&self) -> &Ledger {
-        &self.ledger
-    }
-
-    fn snapshot(&self) -> Stats {
-        let mut stats = self.ledger.stats();
-        stats.add_class(self.block.size(), self.free.live(&self.chunks), self.capacity());
-        for plan in self.chunks.iter().filter_map(|chunk| self.plan_of(chunk)) {
-            stats.chunks += 1;
-            stats.reserved_bytes += plan.layout.size();
-        }
-        stats
     }
 }
