@@ -50,3 +50,10 @@ pub use report::{ClassStats, Damage, Findings, MisuseKind, OnMisuse, Report, Sta
 pub mod __testing {
     pub use crate::memory::os::faults::{Request, pretend_page_size, refuse_requests};
 }
+
+/// The manual's examples are tests too.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/pools.md")]
+#[doc = include_str!("../docs/misuse.md")]
+#[doc = include_str!("../docs/dhat.md")]
+struct Manual;
