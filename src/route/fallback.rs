@@ -53,17 +53,12 @@ pub(super) unsafe fn allocate(
 ) -> Option<NonNull<[u8]>> {
     let fallback = pool.backing().fallback()?;
     // SAFETY: passed on to the caller.
-    let memory = forward(pool, layout, layout.size(), || unsafe {
+    forward(pool, layout, layout.size(), || unsafe {
         match zeroing {
             Zeroing::Uninitialised => fallback.alloc(layout),
             Zeroing::Zeroed => fallback.alloc_zeroed(layout),
         }
-    })?;
-    // Zeroed memory is often a sparse table, most of which is never touched.
-    if zeroing == Zeroing::Uninitialised {
-        pool.advise(memory);
-    }
-    Some(memory)
+    })
 }
 
 /// # Safety
@@ -91,7 +86,8 @@ pub(super) unsafe fn reallocate(
     let request = || unsafe { fallback.realloc(ptr, old, new.size()) };
     let resized = forward(pool, new, new.size().saturating_sub(old.size()), request)?;
     count_returned(pool, old.size().saturating_sub(new.size()));
-    // Once for each doubling, so that growing by small steps stays cheap.
+    // A new block may be a sparse table, but one that grows is being filled. Once for each doubling,
+    // so that growing by small steps stays cheap.
     if new.size().leading_zeros() < old.size().leading_zeros() {
         pool.advise(resized);
     }

@@ -26,6 +26,7 @@ for_policies!([local = Local, locked = Locked, lock_free = LockFree]:
     trim_releases_exactly_the_empty_later_chunks,
     only_layouts_that_do_not_fit_are_forwarded,
     a_buffer_of_the_documented_size_is_enough,
+    a_buffer_cannot_promise_growth,
 );
 
 pub fn growing<P: Threading>(count: usize, factor: usize, spy: &Spy) -> FixedPool<P, &Spy> {
@@ -249,4 +250,30 @@ fn the_lock_free_policy_counts_four_bytes_a_block() {
     let metadata = metadata::<LockFree>;
     assert_eq!(metadata(1_000_000, 1) - metadata(1024, 1), 4 * (1_000_000 - 1024));
     assert!(metadata(1024, 4) <= metadata(8192, 1) + 3 * 40);
+}
+
+fn a_buffer_cannot_promise_growth<P: Threading>() {
+    let mut memory = [MaybeUninit::uninit(); 4096];
+    let options = FixedOptions::new(BLOCK, 1).growth_factor(2).unwrap();
+    let pool = FixedPool::<P, _>::with_options_in(options, Buffer::new(&mut memory));
+    assert_eq!(pool.err(), Some(PoolError::CannotGrow));
+}
+
+#[test]
+fn a_large_pool_that_falls_empty_starts_afresh_from_its_first_chunk() {
+    let spy = Spy::default();
+    let mut pool = growing::<Local>(256, 2, &spy);
+    let first_round = take(&pool, 10_000);
+    for count in [10_000, 1] {
+        let (even, odd): (Vec<_>, Vec<_>) =
+            first_round.iter().partition(|block| block.addr().get() % 128 < 64);
+        // SAFETY: each round but the last takes all of these blocks again.
+        unsafe { give(&pool, &[odd, even].concat()) };
+        assert_eq!(pool.stats().live_blocks, 0);
+        assert_eq!(take(&pool, count), first_round[..count]);
+        assert_eq!(pool.stats().live_blocks, count);
+    }
+    pool.trim();
+    assert_eq!(pool.capacity(), 256);
+    assert_eq!(take(&pool, 255), first_round[1..256]);
 }

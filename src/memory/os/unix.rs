@@ -163,8 +163,12 @@ impl ExitHook {
                 self.key = Some(key);
             }
         }
+        // Apple's thread-locals start afresh during exit, so a thread may ask twice.
         // SAFETY: the key is live.
-        self.key.is_some_and(|key| unsafe { libc::pthread_setspecific(key, value.as_ptr()) } == 0)
+        self.key.is_some_and(|key| unsafe {
+            libc::pthread_getspecific(key).is_null()
+                && libc::pthread_setspecific(key, value.as_ptr()) == 0
+        })
     }
 
     /// Cancels every callback for good, before their code is unloaded.

@@ -77,6 +77,21 @@ unsafe impl Send for IdStack {}
 unsafe impl Sync for IdStack {}
 
 impl IdStack {
+    #[inline]
+    fn carve(&self, chunks: &Chunks) -> Option<Block> {
+        // The pool grows only once a chunk is used up, so only the newest has room.
+        let chunk = chunks.newest();
+        let claim = |carved| (carved < chunk.capacity).then_some(carved + 1);
+        let index = chunk.carved.fetch_update(Relaxed, Relaxed, claim).ok()?;
+        // Every carver does this, so none waits for the thread that published the chunk.
+        let entry = self.entry(first_id(chunk));
+        if entry.load(Relaxed) != chunk.into_raw() {
+            entry.store(chunk.into_raw(), Relaxed);
+        }
+        // SAFETY: the index is below the capacity.
+        Some(unsafe { chunks.block(chunk, index) })
+    }
+
     #[inline(always)]
     fn entry(&self, id: u32) -> &AtomicPtr<Descriptor> {
         // SAFETY: the struct's invariant.
@@ -143,18 +158,9 @@ unsafe impl FreeStack for IdStack {
     }
 
     #[inline]
-    fn carve(&self, chunks: &Chunks) -> Option<Block> {
-        // The pool grows only once a chunk is used up, so only the newest has room.
-        let chunk = chunks.newest();
-        let claim = |carved| (carved < chunk.capacity).then_some(carved + 1);
-        let index = chunk.carved.fetch_update(Relaxed, Relaxed, claim).ok()?;
-        // Every carver does this, so none waits for the thread that published the chunk.
-        let entry = self.entry(first_id(chunk));
-        if entry.load(Relaxed) != chunk.into_raw() {
-            entry.store(chunk.into_raw(), Relaxed);
-        }
-        // SAFETY: the index is below the capacity.
-        Some(unsafe { chunks.block(chunk, index) })
+    fn take(&self, chunks: &Chunks) -> Option<Block> {
+        // Only once carving has failed does an empty stack show that the pool is exhausted.
+        self.pop(chunks).or_else(|| self.carve(chunks)).or_else(|| self.pop(chunks))
     }
 
     #[inline]

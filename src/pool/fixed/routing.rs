@@ -62,14 +62,13 @@ unsafe impl<P: Threading, B: Backing> Pooled for FixedPool<P, B> {
 
     #[inline(always)]
     fn take_fast(&self, (): ()) -> Option<Block> {
-        self.free.pop(&self.chunks).or_else(|| self.free.carve(&self.chunks))
+        self.free.take(&self.chunks)
     }
 
     fn take(&self, (): ()) -> Option<Block> {
         loop {
             let newest = self.chunks.newest();
-            // Carving first: once that has failed, an empty stack shows that the pool was exhausted.
-            let block = self.free.carve(&self.chunks).or_else(|| self.free.pop(&self.chunks));
+            let block = self.free.take(&self.chunks);
             if block.is_some() || (self.grow(newest).is_none() && self.chunks.newest() == newest) {
                 return block;
             }

@@ -19,7 +19,7 @@ pub trait Policy {
 }
 
 /// # Safety
-/// `pop` and `carve` give each block to one caller, until it is pushed.
+/// `pop` and `take` give each block to one caller, until it is pushed.
 pub unsafe trait FreeStack: Send {
     /// The side area that a chunk needs. `None` if it is too large for this stack.
     fn side_bytes(_capacity: usize, _is_first: bool) -> Option<usize> {
@@ -42,8 +42,8 @@ pub unsafe trait FreeStack: Send {
     /// A block that was freed.
     fn pop(&self, chunks: &Chunks) -> Option<Block>;
 
-    /// A block that is neither live nor on the stack.
-    fn carve(&self, chunks: &Chunks) -> Option<Block>;
+    /// Any block. `None` only if every block was live at some moment of the call.
+    fn take(&self, chunks: &Chunks) -> Option<Block>;
 
     /// What `push` would say.
     fn check(&self, slot: Slot) -> Result<(), MisuseKind>;
@@ -99,9 +99,26 @@ impl InBlocks {
         }
     }
 
+    #[inline(always)]
+    fn pop(&self) -> Option<Block> {
+        self.list.pop().inspect(|_| self.count.update(|count| count + 1))
+    }
+
+    #[inline(always)]
+    fn carve(&self, chunks: &Chunks) -> Option<Block> {
+        let chunk = self.carving.get().filter(has_room).or_else(|| self.next_with_room(chunks))?;
+        let index = chunk.carved.load(Relaxed);
+        chunk.carved.store(index + 1, Relaxed);
+        self.carved.update(|carved| carved + 1);
+        self.count.update(|count| count + usize::from(self.carved.get() != MANY_BLOCKS));
+        // SAFETY: the chunk has room, so the index is below its capacity.
+        Some(unsafe { chunks.block(chunk, index) })
+    }
+
     #[cold]
     fn next_with_room(&self, chunks: &Chunks) -> Option<FixedChunk> {
-        self.carving.set(chunks.iter().find(has_room));
+        // The oldest first: its pages are in memory, and `trim` can then release the larger ones.
+        self.carving.set(chunks.iter().filter(has_room).last());
         self.carving.get()
     }
 
@@ -111,6 +128,7 @@ impl InBlocks {
         self.check(block)?;
         self.list.take();
         self.recount(0, 0);
+        self.carving.set(None);
         chunks.iter().for_each(|chunk| chunk.carved.store(0, Relaxed));
         Ok(())
     }
@@ -136,23 +154,13 @@ unsafe impl<P: Exclusion> FreeStack for Guarded<P, InBlocks> {
         Self::new(InBlocks { list: FreeList::new(), count, carving, carved })
     }
 
-    #[inline(always)]
     fn pop(&self, _chunks: &Chunks) -> Option<Block> {
-        self.with(|stack| stack.list.pop().inspect(|_| stack.count.update(|count| count + 1)))
+        self.with(InBlocks::pop)
     }
 
     #[inline(always)]
-    fn carve(&self, chunks: &Chunks) -> Option<Block> {
-        self.with(|stack| {
-            let chunk =
-                stack.carving.get().filter(has_room).or_else(|| stack.next_with_room(chunks))?;
-            let index = chunk.carved.load(Relaxed);
-            chunk.carved.store(index + 1, Relaxed);
-            stack.carved.update(|carved| carved + 1);
-            stack.count.update(|count| count + usize::from(stack.carved.get() != MANY_BLOCKS));
-            // SAFETY: the chunk has room, so the index is below its capacity.
-            Some(unsafe { chunks.block(chunk, index) })
-        })
+    fn take(&self, chunks: &Chunks) -> Option<Block> {
+        self.with(|stack| stack.pop().or_else(|| stack.carve(chunks)))
     }
 
     #[inline]
