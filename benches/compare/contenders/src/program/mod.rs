@@ -12,6 +12,7 @@ mod proc_self;
 mod random;
 mod soak;
 mod threads;
+mod weak_spots;
 mod workload;
 
 use std::process::ExitCode;

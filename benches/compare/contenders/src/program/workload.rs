@@ -3,10 +3,13 @@
 use std::hint::black_box;
 use std::time::Instant;
 
-use super::{allocator_bound, applications, proc_self};
+use super::{allocator_bound, applications, proc_self, weak_spots};
 
-const GROUPS: [(&str, &[Workload]); 2] =
-    [("allocator-bound", allocator_bound::WORKLOADS), ("applications", applications::WORKLOADS)];
+const GROUPS: [(&str, &[Workload]); 3] = [
+    ("allocator-bound", allocator_bound::WORKLOADS),
+    ("applications", applications::WORKLOADS),
+    ("weak-spots", weak_spots::WORKLOADS),
+];
 
 /// Which threads allocate and free. Each function returns a checksum of what it read, which
 /// depends on neither the allocator nor the scheduler.
