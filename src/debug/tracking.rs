@@ -279,6 +279,35 @@ impl<A: Inner> Debugging<A> {
             }
         }
     }
+
+    /// # Safety
+    /// As for `RawAlloc::reallocate`.
+    #[inline(never)]
+    unsafe fn reallocate_slow(
+        &self,
+        ptr: *mut u8,
+        old: Layout,
+        new: Layout,
+        via: Interface,
+    ) -> Option<NonNull<[u8]>> {
+        let origin = self.origin();
+        let resize_in_place = |_: &mut Book, record: Record, patterns: &Patterns| {
+            self.envelope(new).filter(|&envelope| record.suits(new, envelope))?;
+            // SAFETY: the record is live, and suits the layout.
+            unsafe { record.begin(new, via, origin, patterns) };
+            Some(NonNull::slice_from_raw_parts(record.payload, new.size()))
+        };
+        // SAFETY: the caller's promise, and the pointer has passed the checks.
+        unsafe {
+            match self.with_record(Claim::new(ptr, old, via), resize_in_place).ok()? {
+                Found::Tracked(Some(resized)) => Some(resized),
+                Found::Untracked if self.options.samples() => {
+                    self.inner.reallocate(ptr, old, new, via)
+                }
+                _ => self.relocate(ptr, old, new, via),
+            }
+        }
+    }
 }
 
 // SAFETY: a payload is an aligned part of an envelope that only its record owns, and the rest of the
@@ -315,6 +344,7 @@ unsafe impl<A: Inner> RawAlloc for Debugging<A> {
         }
     }
 
+    #[inline]
     unsafe fn reallocate(
         &self,
         ptr: *mut u8,
@@ -322,21 +352,13 @@ unsafe impl<A: Inner> RawAlloc for Debugging<A> {
         new: Layout,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
-        let origin = self.origin();
-        let resize_in_place = |_: &mut Book, record: Record, patterns: &Patterns| {
-            self.envelope(new).filter(|&envelope| record.suits(new, envelope))?;
-            // SAFETY: the record is live, and suits the layout.
-            unsafe { record.begin(new, via, origin, patterns) };
-            Some(NonNull::slice_from_raw_parts(record.payload, new.size()))
-        };
-        // SAFETY: the caller's promise, and the pointer has passed the checks.
+        let is_plain = |class| self.inner.locate_fast(ptr.addr(), class).is_some();
+        // SAFETY: passed on to the caller.
         unsafe {
-            match self.with_record(Claim::new(ptr, old, via), resize_in_place).ok()? {
-                Found::Tracked(Some(resized)) => Some(resized),
-                Found::Untracked if self.options.samples() => {
-                    self.inner.reallocate(ptr, old, new, via)
-                }
-                _ => self.relocate(ptr, old, new, via),
+            if self.options.samples() && self.inner.inlined_class(old).is_some_and(is_plain) {
+                self.inner.reallocate(ptr, old, new, via)
+            } else {
+                self.reallocate_slow(ptr, old, new, via)
             }
         }
     }
