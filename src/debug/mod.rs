@@ -19,5 +19,6 @@ mod tracking;
 
 pub use debugging::Debugging;
 pub use forms::{DebugAlloc, DebugFixedPool, DebugPool, DebugSyncPool};
+#[allow(unused_imports, reason = "only the optional `Allocator` impls name it")]
 pub(crate) use inner::Inner;
 pub use options::DebugOptions;
