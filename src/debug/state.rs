@@ -11,8 +11,7 @@ use super::book::Book;
 use super::options::DebugOptions;
 use super::pattern::Pattern;
 use super::record::{Patterns, drop_from_system, place_in_system};
-use crate::memory::Lock;
-use crate::memory::os::{self, ForkLocks};
+use crate::memory::{ForkLocks, Lock, hold_across_fork, os};
 
 const BOOKS: usize = 8;
 
@@ -52,7 +51,7 @@ fn own_book_index() -> usize {
         index.set(index.get().or_else(|| Some(THREADS.fetch_add(1, Relaxed))));
         index.get()
     };
-    INDEX.try_with(assign).ok().flatten().unwrap_or(0) % BOOKS
+    os::with_local(&INDEX, assign).flatten().unwrap_or(0) % BOOKS
 }
 
 impl State {
@@ -72,7 +71,7 @@ impl State {
 
 /// The first answer that any book of any debugging pool gives.
 pub(super) fn ask_all<R>(ask: impl Fn(&State, &Book) -> Option<R>) -> Option<R> {
-    os::hold_across_fork::<DebugLocks>();
+    hold_across_fork::<DebugLocks>();
     ALL.lock().iter().find_map(|state| state.books().find_map(|book| ask(state, &book.lock())))
 }
 
@@ -100,7 +99,7 @@ impl LazyState {
     #[cold]
     #[inline(never)]
     fn make(&self, options: &DebugOptions) -> Option<&State> {
-        os::hold_across_fork::<DebugLocks>();
+        hold_across_fork::<DebugLocks>();
         let all = ALL.lock();
         if self.get().is_none() {
             let (fencepost, splat) = (Pattern::new(options.fencepost), Pattern::new(options.splat));
@@ -138,15 +137,13 @@ impl ForkLocks for DebugLocks {
 
     fn hold_all() {
         ALL.hold();
-        // SAFETY: the lock was just taken.
-        unsafe { ALL.held_value() }.iter().flat_map(|state| &state.books).for_each(Lock::hold);
+        ALL.lock().iter().flat_map(|state| &state.books).for_each(Lock::hold);
     }
 
     unsafe fn release_all() {
-        // SAFETY: `hold_all` took exactly these, and the list cannot have changed.
+        // SAFETY: this is the forking thread, and the guard is gone before its lock is released.
         unsafe {
-            let all = ALL.held_value();
-            all.iter().flat_map(|state| &state.books).for_each(|book| book.release());
+            ALL.lock().iter().flat_map(|state| &state.books).for_each(|book| book.release());
             ALL.release();
         }
     }

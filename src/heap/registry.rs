@@ -8,8 +8,8 @@ use core::cell::Cell;
 use super::central::{self, Shard};
 use super::pages::PAGES;
 use crate::block::SizeClass;
-use crate::memory::os::{self, ExitHook, ForkLocks, Instant};
-use crate::memory::{Lock, LockGuard};
+use crate::memory::os::{self, ExitHook, Instant};
+use crate::memory::{ForkLocks, Lock, LockGuard, hold_across_fork};
 use crate::span::Cache;
 
 pub(super) const MOST_PARKED: usize = 4;
@@ -70,7 +70,7 @@ static REGISTRY: Lock<Registry> = Lock::new(Registry {
 
 /// Every way into the heap's locks calls this first.
 pub(super) fn prepare_for_fork() {
-    os::hold_across_fork::<HeapLocks>();
+    hold_across_fork::<HeapLocks>();
 }
 
 pub(super) fn lock() -> LockGuard<'static, Registry> {

@@ -27,7 +27,7 @@ std::thread_local! {
 
 #[inline(always)]
 fn current() -> &'static ThreadCache {
-    CURRENT.try_with(Cell::get).unwrap_or(&NO_MORE)
+    os::with_local(&CURRENT, Cell::get).unwrap_or(&NO_MORE)
 }
 
 /// For `pop`, `push` and reading only, since it may be a stand-in.
@@ -63,14 +63,14 @@ fn attach() -> Option<&'static ThreadCache> {
             thread = &NO_MORE;
         }
     }
-    let _ = CURRENT.try_with(|current| current.set(thread));
+    os::with_local(&CURRENT, |current| current.set(thread));
     own()
 }
 
 /// # Safety
 /// `thread` is the calling thread's `ThreadCache`.
 unsafe extern "C" fn on_thread_exit(thread: *mut c_void) {
-    let _ = CURRENT.try_with(|current| current.set(&NO_MORE));
+    os::with_local(&CURRENT, |current| current.set(&NO_MORE));
     // SAFETY: the cache is this thread's, which has just lost its only other way to it.
     unsafe {
         let thread = &*thread.cast::<ThreadCache>();

@@ -1,10 +1,9 @@
 //! Lets the crate's own tests make the operating system refuse memory.
 
-use core::alloc::{GlobalAlloc, Layout};
 use core::cell::Cell;
-use core::ptr;
 use core::sync::atomic::{AtomicUsize, Ordering};
-use std::alloc::System;
+
+use super::last_error::with_local;
 
 /// A request for this many bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,34 +44,5 @@ pub(super) fn page_size() -> Option<usize> {
 }
 
 pub(super) fn refuses(request: Request) -> bool {
-    REFUSAL.try_with(Cell::get).ok().flatten().is_some_and(|refusal| refusal(request))
-}
-
-pub(crate) struct SystemAllocator;
-
-fn unless_refused(size: usize, request: impl FnOnce() -> *mut u8) -> *mut u8 {
-    if refuses(Request::System(size)) { ptr::null_mut() } else { request() }
-}
-
-// SAFETY: each method fails or forwards to `System`.
-unsafe impl GlobalAlloc for SystemAllocator {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the same contract.
-        unless_refused(layout.size(), || unsafe { System.alloc(layout) })
-    }
-
-    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the same contract.
-        unless_refused(layout.size(), || unsafe { System.alloc_zeroed(layout) })
-    }
-
-    unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
-        // SAFETY: the same contract.
-        unsafe { System.dealloc(ptr, layout) }
-    }
-
-    unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-        // SAFETY: the same contract.
-        unless_refused(new_size, || unsafe { System.realloc(ptr, layout, new_size) })
-    }
+    with_local(&REFUSAL, Cell::get).flatten().is_some_and(|refusal| refusal(request))
 }

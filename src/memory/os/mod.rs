@@ -2,22 +2,20 @@
 
 #[cfg(feature = "__testing")]
 pub(crate) mod faults;
-mod fork;
+mod last_error;
 #[cfg_attr(any(target_os = "linux", target_vendor = "apple"), path = "unix.rs")]
 #[cfg_attr(windows, path = "windows.rs")]
 #[cfg_attr(not(any(target_os = "linux", target_vendor = "apple", windows)), path = "other.rs")]
 mod platform;
+mod system;
 
 use core::ptr::NonNull;
 
-#[cfg(feature = "__testing")]
-pub(crate) use faults::SystemAllocator;
-pub(crate) use fork::{ForkLocks, hold_across_fork};
+pub(crate) use last_error::{keeping_last_error, with_local};
 pub(crate) use platform::{
-    ExitHook, MAPS_MEMORY, advise_huge_pages, at_unload, reuse, sleep, unmap, write_stderr,
+    ExitHook, MAPS_MEMORY, advise_huge_pages, at_unload, reuse, unmap, write_stderr,
 };
-#[cfg(not(feature = "__testing"))]
-pub(crate) use std::alloc::System as SystemAllocator;
+pub(crate) use system::SystemAllocator;
 
 /// A time on a coarse, monotonic clock that wraps.
 #[derive(Clone, Copy)]
@@ -55,7 +53,7 @@ pub(crate) fn map(len: usize, align: usize) -> Option<NonNull<u8>> {
     if faults::refuses(faults::Request::Map(len)) {
         return None;
     }
-    platform::map(len, align)
+    keeping_last_error(|| platform::map(len, align))
 }
 
 /// Gives back the physical memory of the whole pages in a range, and returns how many bytes.
@@ -67,5 +65,53 @@ pub(crate) unsafe fn purge(start: NonNull<u8>, len: usize) -> usize {
     let lead = start.addr().get().wrapping_neg() & (page - 1);
     let whole = len.saturating_sub(lead) & !(page - 1);
     // SAFETY: the pages lie inside the caller's range.
-    if whole > 0 && unsafe { platform::purge(start.add(lead), whole) } { whole } else { 0 }
+    if whole > 0 && keeping_last_error(|| unsafe { platform::purge(start.add(lead), whole) }) {
+        whole
+    } else {
+        0
+    }
+}
+
+pub(crate) fn yield_now() {
+    keeping_last_error(std::thread::yield_now);
+}
+
+/// `duration` is under a second.
+pub(crate) fn sleep(duration: core::time::Duration) {
+    keeping_last_error(|| platform::sleep(duration));
+}
+
+/// Registers handlers for `fork`, where there is such a thing. False if it should be tried again.
+pub(crate) fn at_fork(
+    _before: extern "C" fn(),
+    _parent: extern "C" fn(),
+    _child: extern "C" fn(),
+) -> bool {
+    #[cfg(all(
+        unix,
+        not(any(
+            target_family = "wasm",
+            target_os = "espidf",
+            target_os = "horizon",
+            target_os = "l4re",
+            target_os = "nuttx",
+            target_os = "vita"
+        ))
+    ))]
+    {
+        type Handler = extern "C" fn();
+        // SAFETY: this is POSIX's signature. The handlers are safe functions, which the C library
+        // forgets if they are unloaded.
+        unsafe extern "C" {
+            safe fn pthread_atfork(
+                before: Handler,
+                parent: Handler,
+                child: Handler,
+            ) -> core::ffi::c_int;
+        }
+        if keeping_last_error(|| pthread_atfork(_before, _parent, _child)) != 0 {
+            return false;
+        }
+    }
+    true
 }

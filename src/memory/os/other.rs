@@ -44,10 +44,6 @@ pub(crate) fn write_stderr(text: &[u8]) {
     let _ = std::io::stderr().write_all(text);
 }
 
-pub(super) fn at_fork(_before: extern "C" fn(), _after: extern "C" fn()) -> bool {
-    true
-}
-
 pub(crate) fn at_unload(_callback: extern "C" fn()) {}
 
 pub(crate) struct ExitHook;

@@ -122,11 +122,6 @@ pub(crate) fn write_stderr(mut text: &[u8]) {
     }
 }
 
-pub(super) fn at_fork(before: extern "C" fn(), after: extern "C" fn()) -> bool {
-    // SAFETY: the handlers are safe functions, which the C library forgets if they are unloaded.
-    unsafe { libc::pthread_atfork(Some(before), Some(after), Some(after)) == 0 }
-}
-
 /// Calls `callback` when this code is unloaded or the process exits.
 pub(crate) fn at_unload(callback: extern "C" fn()) {
     // SAFETY: the callback is a safe function. In a shared library, `atexit` runs it at `dlclose`.

@@ -80,11 +80,6 @@ pub(crate) fn write_stderr(text: &[u8]) {
     let _ = std::io::stderr().write_all(text);
 }
 
-/// There is no `fork`.
-pub(super) fn at_fork(_before: extern "C" fn(), _after: extern "C" fn()) -> bool {
-    true
-}
-
 /// The loader stops calling a library's thread-local destructors once it is unloaded.
 pub(crate) fn at_unload(_callback: extern "C" fn()) {}
 
