@@ -13,6 +13,48 @@ fn or_null(memory: Option<NonNull<[u8]>>) -> *mut u8 {
     memory.map_or(ptr::null_mut(), |memory| memory.cast().as_ptr())
 }
 
+// These four are never inlined. The compiler takes a thread-local's address to be the same for a
+// whole function, but a stackful coroutine may be resumed on another thread between two calls. The
+// arguments are in the order of `__rust_alloc` and its kin, which then need only jump here.
+
+/// # Safety
+/// As for `GlobalAlloc::alloc`, with the parts of a layout.
+#[inline(never)]
+unsafe fn alloc<const ZEROED: bool>(size: usize, align: usize, raw: &impl RawAlloc) -> *mut u8 {
+    let zeroing = if ZEROED { Zeroing::Zeroed } else { Zeroing::Uninitialised };
+    // SAFETY: passed on to the caller.
+    or_null(unsafe { raw.allocate(Layout::from_size_align_unchecked(size, align), zeroing, VIA) })
+}
+
+/// # Safety
+/// As for `GlobalAlloc::dealloc`, with the parts of a layout.
+#[inline(never)]
+unsafe fn dealloc(ptr: *mut u8, size: usize, align: usize, raw: &impl RawAlloc) {
+    // SAFETY: passed on to the caller.
+    unsafe { raw.deallocate(ptr, Layout::from_size_align_unchecked(size, align), VIA) }
+}
+
+/// # Safety
+/// As for `GlobalAlloc::realloc`, with the parts of a layout.
+#[inline(never)]
+unsafe fn realloc(
+    ptr: *mut u8,
+    size: usize,
+    align: usize,
+    new_size: usize,
+    raw: &impl RawAlloc,
+) -> *mut u8 {
+    if new_size > isize::MAX as usize - (align - 1) {
+        return ptr::null_mut();
+    }
+    // SAFETY: the padded size fits an `isize`. The rest is passed on to the caller.
+    or_null(unsafe {
+        let [old, new] =
+            [size, new_size].map(|size| Layout::from_size_align_unchecked(size, align));
+        raw.reallocate(ptr, old, new, VIA)
+    })
+}
+
 macro_rules! impl_global_alloc {
     ([$($generics:tt)*] $allocator:ty) => {
         // SAFETY: `RawAlloc` promises all that `GlobalAlloc` does, and asks no more of its callers.
@@ -20,31 +62,25 @@ macro_rules! impl_global_alloc {
             #[inline]
             unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
                 // SAFETY: passed on to the caller.
-                or_null(unsafe { self.allocate(layout, Zeroing::Uninitialised, VIA) })
+                unsafe { alloc::<false>(layout.size(), layout.align(), self) }
             }
 
             #[inline]
             unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
                 // SAFETY: passed on to the caller.
-                or_null(unsafe { self.allocate(layout, Zeroing::Zeroed, VIA) })
+                unsafe { alloc::<true>(layout.size(), layout.align(), self) }
             }
 
             #[inline]
             unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
                 // SAFETY: passed on to the caller.
-                unsafe { self.deallocate(ptr, layout, VIA) }
+                unsafe { dealloc(ptr, layout.size(), layout.align(), self) }
             }
 
             #[inline]
             unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-                if new_size > isize::MAX as usize - (layout.align() - 1) {
-                    return ptr::null_mut();
-                }
-                // SAFETY: the padded size fits an `isize`. The rest is passed on to the caller.
-                or_null(unsafe {
-                    let new = Layout::from_size_align_unchecked(new_size, layout.align());
-                    self.reallocate(ptr, layout, new, VIA)
-                })
+                // SAFETY: passed on to the caller.
+                unsafe { realloc(ptr, layout.size(), layout.align(), new_size, self) }
             }
         }
     };

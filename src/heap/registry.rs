@@ -141,7 +141,7 @@ pub(super) fn cached_blocks() -> impl Fn(SizeClass) -> usize {
 struct HeapLocks;
 
 impl ForkLocks for HeapLocks {
-    const BIT: u8 = 1;
+    const BIT: u8 = 4;
 
     fn hold_all() {
         REGISTRY.hold();

@@ -12,7 +12,7 @@ use super::os;
 
 /// A set of locks that is never held together with another such set.
 pub(crate) trait ForkLocks {
-    /// A bit that no other set uses.
+    /// A bit that no other set uses. Sets are taken in the order of their bits.
     const BIT: u8;
 
     fn hold_all();
