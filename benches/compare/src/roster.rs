@@ -16,12 +16,13 @@ struct Recipe {
     sets: &'static [&'static str],
 }
 
-const RECIPES: [Recipe; 10] = [
+const RECIPES: [Recipe; 11] = [
     Recipe::peer("system", ""),
     Recipe::peer("mimalloc", "mimalloc"),
     Recipe::peer("jemalloc", "tikv-jemallocator"),
     Recipe::peer("snmalloc", "snmalloc-rs"),
     Recipe::peer("rusty_alloc", "rusty_alloc-api"),
+    Recipe::peer("stoolap-jemalloc", "stoolap-jemalloc"),
     Recipe::subject("blockpool", &["default"]),
     Recipe::subject("blockpool-small-pages", &[]),
     Recipe::subject("blockpool-sampled", &[]),

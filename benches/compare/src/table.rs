@@ -2,6 +2,13 @@
 
 use std::fmt;
 
+/// The cell for a figure that could not be measured.
+pub const ABSENT: &str = "-";
+
+pub fn size_label(bytes: usize) -> String {
+    if bytes.is_multiple_of(1024) { format!("{} KiB", bytes / 1024) } else { format!("{bytes} B") }
+}
+
 /// A column of labels, then right-aligned columns of figures.
 pub struct Table {
     /// The header comes first.

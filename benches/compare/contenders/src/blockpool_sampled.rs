@@ -1,11 +1,9 @@
 //! The program on blockpool with sampled debugging at the default rate.
 
-mod program;
-
 #[global_allocator]
 static GLOBAL: blockpool::DebugAlloc =
     blockpool::DebugAlloc::with_options(blockpool::DebugOptions::new().sampled());
 
 fn main() -> std::process::ExitCode {
-    program::main()
+    workloads::main()
 }

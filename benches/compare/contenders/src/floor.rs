@@ -1,11 +1,10 @@
 //! The program on an allocator that does almost nothing: the practical floor for time.
 
-mod program;
 mod unchecked_lists;
 
 #[global_allocator]
 static GLOBAL: unchecked_lists::UncheckedLists = unchecked_lists::UncheckedLists;
 
 fn main() -> std::process::ExitCode {
-    program::main()
+    workloads::main()
 }

@@ -1,10 +1,8 @@
 //! The program on rusty_alloc.
 
-mod program;
-
 #[global_allocator]
 static GLOBAL: rusty_alloc_api::RustyAlloc = rusty_alloc_api::RustyAlloc;
 
 fn main() -> std::process::ExitCode {
-    program::main()
+    workloads::main()
 }

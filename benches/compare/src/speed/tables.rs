@@ -1,9 +1,7 @@
 //! The tables of time and of peak RSS: a row per workload, and a mean per group.
 
 use super::results::{Metric, Results, mean_ratio};
-use crate::table::Table;
-
-const ABSENT: &str = "-";
+use crate::table::{ABSENT, Table};
 
 pub fn render(results: &Results) -> String {
     let mut text = String::new();

@@ -1,25 +1,25 @@
-//! The program that every contender runs. It is a module of each binary, not a library, so that
-//! the compiler sees the allocator just as it does in a user's own program.
+//! The program that every contender runs. It is a library, so it reaches the allocator as most of
+//! a real program does: from another crate, with sizes that the allocator sees only at run time.
 //!
 //! Results go to stdout as `name value` lines, for the driver to read.
 
 mod allocator_bound;
 mod applications;
 mod block;
+mod catalogue;
 mod counted_pairs;
 mod memory;
 mod proc_self;
 mod random;
 mod soak;
 mod threads;
-mod weak_spots;
 mod workload;
 
 use std::process::ExitCode;
 use std::time::Duration;
 
 const USAGE: &str = "usage: list | run WORKLOAD THREADS | memory SCENARIO [SIZE] \
-                     | soak SECONDS SAMPLES THREADS | pairs constant|variable COUNT";
+                     | soak SECONDS SAMPLES THREADS | pairs SIZE COUNT";
 
 pub fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -35,8 +35,8 @@ pub fn main() -> ExitCode {
 fn dispatch(arguments: &[&str]) -> Option<()> {
     let positive = |text: &str| text.parse::<usize>().ok().filter(|&number| number > 0);
     match *arguments {
-        ["list"] => workload::list(),
-        ["run", name, threads] => workload::find(name)?.measure(positive(threads)?),
+        ["list"] => catalogue::list(),
+        ["run", name, threads] => catalogue::find(name)?.measure(positive(threads)?),
         ["memory", "burst-in-order"] => memory::burst::once(memory::burst::Order::Allocation),
         ["memory", "burst-shuffled"] => memory::burst::once(memory::burst::Order::Shuffled),
         ["memory", "burst-repeated", count] => memory::burst::repeated(positive(count)?),
@@ -50,8 +50,7 @@ fn dispatch(arguments: &[&str]) -> Option<()> {
             positive(samples)?,
             positive(threads)?,
         ),
-        ["pairs", "constant", count] => counted_pairs::constant_size(positive(count)?),
-        ["pairs", "variable", count] => counted_pairs::variable_size(positive(count)?),
+        ["pairs", size, count] => counted_pairs::run(positive(size)?, positive(count)?),
         _ => return None,
     }
     Some(())

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::program::random::Random;
+use crate::random::Random;
 
 const DOCUMENTS: u32 = 8000;
 const TERMS_PER_DOCUMENT: usize = 50;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread;
 
-use crate::program::random::Random;
+use crate::random::Random;
 
 const BATCHES: usize = 3200;
 /// Batching keeps the channels' own cost from hiding everything else.

@@ -3,9 +3,9 @@
 
 use std::sync::Mutex;
 
-use crate::program::block::{Block, consume_all};
-use crate::program::random::Random;
-use crate::program::threads::sum_on_threads;
+use crate::block::{Block, consume_all};
+use crate::random::Random;
+use crate::threads::sum_on_threads;
 
 const TABLE_SLOTS: usize = 1000;
 const GENERATIONS: usize = 40;

@@ -4,9 +4,9 @@
 use std::collections::VecDeque;
 use std::hint::black_box;
 
-const JSON: &str = include_str!("../../../data/cargo-metadata.json");
-const RUST_SOURCE: &str = include_str!("../../../data/serde_json-read.rs.txt");
-const TOML: &str = include_str!("../../../data/cargo-lock.toml");
+const JSON: &str = include_str!("../../inputs/cargo-metadata.json");
+const RUST_SOURCE: &str = include_str!("../../inputs/serde_json-read.rs.txt");
+const TOML: &str = include_str!("../../inputs/cargo-lock.toml");
 
 /// Parses to a `Value`, and prints it again.
 pub fn json() -> u64 {

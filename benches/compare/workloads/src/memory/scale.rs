@@ -5,9 +5,9 @@ use std::sync::{Barrier, OnceLock};
 use std::thread;
 use std::time::Instant;
 
-use crate::program::block::{Block, consume_all};
-use crate::program::proc_self;
-use crate::program::random::Random;
+use crate::block::{Block, consume_all};
+use crate::proc_self;
+use crate::random::Random;
 
 const SMALLEST: usize = 16;
 const LARGEST: usize = 1024;

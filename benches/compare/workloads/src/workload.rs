@@ -1,15 +1,9 @@
-//! The catalogue of timed workloads, and how one is measured.
+//! A timed workload, and how it is measured.
 
 use std::hint::black_box;
 use std::time::Instant;
 
-use super::{allocator_bound, applications, proc_self, weak_spots};
-
-const GROUPS: [(&str, &[Workload]); 3] = [
-    ("allocator-bound", allocator_bound::WORKLOADS),
-    ("applications", applications::WORKLOADS),
-    ("weak-spots", weak_spots::WORKLOADS),
-];
+use crate::proc_self;
 
 /// Which threads allocate and free. Each function returns a checksum of what it read, which
 /// depends on neither the allocator nor the scheduler.
@@ -23,8 +17,8 @@ pub enum Body {
 }
 
 pub struct Workload {
-    name: &'static str,
-    body: Body,
+    pub name: &'static str,
+    pub body: Body,
 }
 
 impl Workload {
@@ -41,19 +35,5 @@ impl Workload {
         let seconds = start.elapsed().as_secs_f64();
         let peak_rss = proc_self::peak_rss();
         println!("seconds {seconds}\npeak_rss {peak_rss}\nchecksum {checksum:016x}");
-    }
-}
-
-pub fn find(name: &str) -> Option<&'static Workload> {
-    let mut workloads = GROUPS.iter().flat_map(|(_, workloads)| *workloads);
-    workloads.find(|workload| workload.name == name)
-}
-
-pub fn list() {
-    for (group, workloads) in GROUPS {
-        for workload in workloads {
-            let migrating = matches!(workload.body, Body::Migrating(_));
-            println!("{} {group} {migrating}", workload.name);
-        }
     }
 }

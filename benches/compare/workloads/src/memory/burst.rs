@@ -4,9 +4,9 @@ use std::hint::black_box;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::program::block::Block;
-use crate::program::proc_self;
-use crate::program::random::Random;
+use crate::block::Block;
+use crate::proc_self;
+use crate::random::Random;
 
 const BURST_BYTES: usize = 512 << 20;
 const SMALLEST: usize = 16;

@@ -1,9 +1,9 @@
 //! After Larson and Krishnan's server benchmark: each thread replaces random blocks in a set,
 //! then exits and leaves the set to a successor, which frees what it did not allocate.
 
-use crate::program::block::{Block, consume_all};
-use crate::program::random::Random;
-use crate::program::threads::sum_on_threads;
+use crate::block::{Block, consume_all};
+use crate::random::Random;
+use crate::threads::sum_on_threads;
 
 const LIVE_BLOCKS: usize = 10_000;
 const GENERATIONS: usize = 100;

@@ -6,8 +6,8 @@ mod pipeline;
 mod regexes;
 mod trees;
 
-use super::workload::Body::{Migrating, OneThread, Parallel};
-use super::workload::Workload;
+use crate::workload::Body::{Migrating, OneThread, Parallel};
+use crate::workload::Workload;
 
 pub const WORKLOADS: &[Workload] = &[
     Workload::new("json", OneThread(documents::json)),

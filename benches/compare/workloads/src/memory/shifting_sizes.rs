@@ -2,7 +2,7 @@
 
 use std::hint::black_box;
 
-use crate::program::proc_self;
+use crate::proc_self;
 
 const LIVE_BYTES: usize = 256 << 20;
 

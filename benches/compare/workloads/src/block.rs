@@ -51,8 +51,8 @@ pub fn consume_all(blocks: impl IntoIterator<Item = Block>) -> u64 {
     blocks.into_iter().map(Block::consume).sum()
 }
 
-/// Stands in for `Box::new_uninit_slice`, whose own machinery is inlined in some contenders and
-/// not in others, and can cost more than the allocation.
+/// Stands in for `Box::new_uninit_slice`, whose own machinery is not always inlined, and can
+/// cost more than the allocation.
 #[inline]
 fn allocate(size: usize) -> Box<[MaybeUninit<u8>]> {
     assert!(size > 0);

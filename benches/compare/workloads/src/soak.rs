@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use super::block::Block;
-use super::proc_self;
-use super::random::Random;
-use super::threads::sum_on_threads;
+use crate::block::Block;
+use crate::proc_self;
+use crate::random::Random;
+use crate::threads::sum_on_threads;
 
 const LIVE_BYTES: usize = 128 << 20;
 const SIZE_PHASES: [(usize, usize); 6] = [

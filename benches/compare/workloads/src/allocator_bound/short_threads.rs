@@ -2,8 +2,8 @@
 
 use std::thread;
 
-use crate::program::block::{Block, consume_all};
-use crate::program::random::Random;
+use crate::block::{Block, consume_all};
+use crate::random::Random;
 
 const REQUESTS: usize = 3200;
 const BLOCKS_PER_REQUEST: usize = 500;

@@ -2,8 +2,8 @@
 
 use std::hint::black_box;
 
-use crate::program::block::{Block, consume_all};
-use crate::program::random::Random;
+use crate::block::{Block, consume_all};
+use crate::random::Random;
 
 /// Temporaries that are freed at once: a box of a known size, then a buffer of a varying one.
 pub fn pairs() -> u64 {
@@ -72,4 +72,29 @@ pub fn vectors() -> u64 {
         }
     }
     checksum
+}
+
+/// Grows one vector at a time, from empty to between 512 KiB and 32 MiB.
+pub fn large_vectors() -> u64 {
+    let mut random = Random::new(6);
+    let grow = |_| {
+        let mut vector = Vec::new();
+        (0..random.skewed(1 << 16, 1 << 22)).for_each(|number| vector.push(number as u64));
+        black_box(&vector)[vector.len() / 2]
+    };
+    (0..150).map(grow).sum()
+}
+
+/// Allocates more equal blocks than the processor's cache holds, and frees them in random order.
+pub fn shuffled_free() -> u64 {
+    const BLOCKS: usize = 300_000;
+    let mut order: Vec<_> = (0..BLOCKS).collect();
+    Random::new(7).shuffle(&mut order);
+    let mut blocks = Vec::with_capacity(BLOCKS);
+    let round = |_| {
+        blocks.clear();
+        blocks.extend((0..BLOCKS).map(|tag| Some(Block::new(64, tag))));
+        consume_all(order.iter().filter_map(|&index| blocks[index].take()))
+    };
+    (0..20).map(round).sum()
 }
