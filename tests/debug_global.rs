@@ -70,6 +70,26 @@ fn a_check_returns_its_findings_in_the_heap_that_it_checks() {
 }
 
 #[test]
+fn a_check_leaves_the_damage_where_it_is_whatever_its_size() {
+    child::isolated(|| {
+        // One block of every class, each of which will be the first that its class reuses.
+        let sizes = std::iter::successors(Some(8), |size| Some(size + 8.max(size / 20)));
+        let mut blocks: Vec<_> = sizes.take(160).map(|size| vec![0u8; size]).collect();
+        let starts: Vec<_> = blocks.iter_mut().map(|block| black_box(block.as_mut_ptr())).collect();
+        let flush = vec![0u8; 1 << 20];
+        GLOBAL.trim();
+        blocks.clear();
+        drop(black_box(flush));
+        // SAFETY: the allocator holds the blocks, and the second pass puts their bytes back.
+        let flip = || starts.iter().for_each(|&start| unsafe { *black_box(start) ^= 0xff });
+        flip();
+        let outcomes = [GLOBAL.check_free_space(), GLOBAL.check_free_space().clone()];
+        flip();
+        assert_eq!(outcomes.map(|outcome| outcome.unwrap_err().len()), [starts.len(); 2]);
+    });
+}
+
+#[test]
 fn a_handler_may_allocate() {
     static SEEN: Mutex<Vec<(MisuseKind, String)>> = Mutex::new(Vec::new());
     child::isolated(|| {

@@ -50,6 +50,11 @@ impl Book {
         self.table_for(record).insert(record);
     }
 
+    /// Gives a record that is in no queue to the caller.
+    pub(super) fn remove(&mut self, record: Record) {
+        self.table_for(record).remove(record);
+    }
+
     pub(super) fn records(&self) -> impl Iterator<Item = Record> {
         self.pooled.iter().chain(self.forwarded.iter())
     }
@@ -152,7 +157,7 @@ impl Book {
             && let Some(oldest) = self.released.pop()
         {
             self.released_len -= 1;
-            self.table_for(oldest).remove(oldest);
+            self.remove(oldest);
             // SAFETY: it has left its table and its queue.
             unsafe { oldest.destroy() };
         }

@@ -2,7 +2,6 @@
 
 use core::fmt;
 use core::sync::atomic::AtomicUsize;
-use std::vec::Vec;
 
 use super::book::Book;
 use super::inner::{INNER, Inner};
@@ -76,11 +75,8 @@ impl<A: Inner> Debugging<A> {
     pub fn stats(&self) -> Stats {
         let mut stats = self.inner.snapshot();
         let own = self.ledger.stats();
-        // The pool also counts refusals that were made good from the quarantine. When sampling,
-        // it is the only one to see most failures.
-        if !self.options.samples() {
-            stats.failures = own.failures;
-        }
+        // The pool also counts refusals that were made good from the quarantine.
+        stats.failures = own.failures;
         stats.rejected_frees = stats.rejected_frees.wrapping_add(own.rejected_frees);
         self.visit(Status::Held, |record, _| match self.inner.class_of(record.envelope) {
             Some(class) if record.pooled => stats.count_as_free(self.inner.block_size(class)),
@@ -99,6 +95,18 @@ impl<A: Inner> Debugging<A> {
     /// Chooses what happens on a finding.
     pub fn set_on_misuse(&self, action: OnMisuse) {
         self.ledger.set_on_misuse(action);
+        if self.options.samples() {
+            self.inner.ledger().set_on_misuse(action);
+        }
+    }
+
+    /// Only the pool inside sees some of the misuse of untracked blocks, so it follows the same
+    /// policy. That is arranged here because a `const` constructor cannot reach the heap's.
+    #[inline]
+    pub(super) fn share_policy(&self) {
+        if self.options.samples() {
+            self.inner.ledger().default_to_policy_of(&self.ledger);
+        }
     }
 
     /// `visit` runs under a lock.
@@ -111,32 +119,16 @@ impl<A: Inner> Debugging<A> {
         }
     }
 
-    /// The vector may come from this very allocator, so it only grows between passes.
     fn gather(
         &self,
         status: Status,
         inspect: impl Fn(Record, &Patterns) -> Option<Report>,
     ) -> Result<(), Findings> {
-        let mut reports = Vec::new();
-        loop {
-            let own_address = Vec::<Report>::as_ptr(&reports).addr();
-            let mut found = 0;
+        Findings::gather(|found| {
             self.visit(status, |record, patterns| {
-                if record.address() != own_address
-                    && let Some(report) = inspect(record, patterns)
-                {
-                    found += 1;
-                    if reports.len() < reports.capacity() {
-                        reports.push(report);
-                    }
-                }
+                inspect(record, patterns).into_iter().for_each(&mut *found);
             });
-            if found == reports.len() {
-                reports.sort_unstable_by_key(|report: &Report| report.address);
-                return if found == 0 { Ok(()) } else { Err(Findings { reports }) };
-            }
-            reports = Vec::with_capacity(found + found / 4 + 8);
-        }
+        })
     }
 
     /// Checks a book's surplus and gives it back to the pool. False if there was none.
@@ -161,6 +153,7 @@ impl<A: Inner> Debugging<A> {
 
     /// Gives back at least `bytes` of each book's freed blocks. False if none was held.
     pub(super) fn evict(&self, bytes: usize) -> bool {
+        self.share_policy();
         let Some(state) = self.state.get() else { return false };
         state.books().fold(false, |any, book| {
             book.lock().evict(bytes);

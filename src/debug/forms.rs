@@ -5,7 +5,7 @@ use core::ptr::NonNull;
 
 use super::debugging::Debugging;
 use super::options::DebugOptions;
-use super::record::{FENCE_BYTES, fenced, front_bytes};
+use super::record::{fenced, unfenced};
 use super::tracking::{Claim, Found};
 use crate::heap::PoolAlloc;
 use crate::memory::backing::{Backing, System};
@@ -184,9 +184,7 @@ impl<P: Threading, B: Backing> DebugFixedPool<P, B> {
 
     /// The layout that the pool was made with.
     pub fn block_layout(&self) -> Layout {
-        let envelope = self.inner.block_layout();
-        let size = envelope.size() - front_bytes(envelope.align()) - FENCE_BYTES;
-        Layout::from_size_align(size, envelope.align()).unwrap_or(envelope)
+        unfenced(self.inner.block_layout())
     }
 
     /// The number of blocks in all chunks.

@@ -2,8 +2,7 @@
 
 use core::alloc::Layout;
 
-use super::record::FENCE_BYTES;
-use crate::block::SizeClass;
+use super::record::{FENCE_BYTES, fenced, unfenced};
 use crate::heap::PoolAlloc;
 use crate::memory::Exclusion;
 use crate::memory::backing::Backing;
@@ -14,17 +13,23 @@ use crate::route::{Interface, Pooled};
 pub(super) const INNER: Interface = Interface::GlobalAlloc;
 
 /// # Safety
-/// An envelope is at least as large and as aligned as what is needed.
+/// An envelope is at least as large and as aligned as the `fenced` layout.
 pub unsafe trait Inner: Pooled {
     /// Whether blocks that the wrapper never saw can be valid here: the system allocator's may be
     /// freed through it, and plain handles share its memory.
     const PROCESS_WIDE: bool = false;
 
-    /// Rounds up, so that envelopes can be reused, and so that growing a block by small steps
-    /// copies it only now and then.
+    /// Whether the pool's memory stays its own for good if it is forgotten. If not, its records may
+    /// outlast the memory, and prove nothing against a block that someone else has there now.
+    const PERMANENT: bool;
+
+    /// What to ask the pool for, to hold a block of this layout.
     #[inline]
-    fn envelope(&self, needed: Layout) -> Option<Layout> {
-        rounded(needed)
+    fn envelope(&self, layout: Layout) -> Option<Layout> {
+        // All envelopes of a class are alike, so that they can be reused.
+        let least = fenced(layout)?.align_to(FENCE_BYTES).ok()?;
+        let size = self.class_of(least).map_or(least.size(), |class| self.block_size(class));
+        Layout::from_size_align(size, least.align()).ok()
     }
 
     /// Whether the pool has promised a block for this envelope, when so many of its blocks are live.
@@ -33,31 +38,32 @@ pub unsafe trait Inner: Pooled {
     }
 }
 
-#[inline]
-fn rounded(needed: Layout) -> Option<Layout> {
-    let aligned = needed.align_to(FENCE_BYTES).ok()?;
-    let size = match SizeClass::of(aligned) {
-        Some(class) => class.size(),
-        None => {
-            aligned.size().checked_next_multiple_of(1 << (aligned.size() / 8).max(1).ilog2())?
-        }
-    };
-    Layout::from_size_align(size, aligned.align()).ok()
-}
-
-// SAFETY: `rounded` only rounds up.
+// SAFETY: a block fits every layout of its class.
 unsafe impl Inner for PoolAlloc {
     const PROCESS_WIDE: bool = true;
+    const PERMANENT: bool = true;
 }
 
-// SAFETY: `rounded` only rounds up.
-unsafe impl<P: Exclusion, B: Backing> Inner for ClassedPool<P, B> {}
+// SAFETY: as above.
+unsafe impl<P: Exclusion, B: Backing> Inner for ClassedPool<P, B> {
+    const PERMANENT: bool = B::PERMANENT;
+}
 
-// SAFETY: a layout of the class fits the block, and `rounded` only rounds up.
+// SAFETY: the fenceposts of a layout that fits a block are no larger than the block's own.
 unsafe impl<P: Threading, B: Backing> Inner for FixedPool<P, B> {
+    const PERMANENT: bool = B::PERMANENT;
+
     #[inline]
-    fn envelope(&self, needed: Layout) -> Option<Layout> {
-        self.class_of(needed).map(|()| self.block_layout()).or_else(|| rounded(needed))
+    fn envelope(&self, layout: Layout) -> Option<Layout> {
+        let pooled = self.block_layout();
+        let block = unfenced(pooled);
+        if layout.size() <= block.size() && layout.align() <= block.align() {
+            return Some(pooled);
+        }
+        // With its shorter fencepost a misfit may fit the pool's blocks, and must not take one.
+        let least = fenced(layout)?.align_to(FENCE_BYTES).ok()?;
+        let size = if self.class_of(least).is_some() { pooled.size() + 1 } else { least.size() };
+        Layout::from_size_align(size, least.align()).ok()
     }
 
     fn has_block_for(&self, envelope: Layout, live_blocks: usize) -> bool {

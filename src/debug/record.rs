@@ -32,6 +32,13 @@ pub(super) fn fenced(layout: Layout) -> Option<Layout> {
     Layout::from_size_align(size, layout.align()).ok()
 }
 
+/// The layout that `fenced` made this envelope for.
+#[inline]
+pub(super) fn unfenced(envelope: Layout) -> Layout {
+    let size = envelope.size() - front_bytes(envelope.align()) - FENCE_BYTES;
+    Layout::from_size_align(size, envelope.align()).unwrap_or(envelope)
+}
+
 /// Starts loading the beginning and the end of a range, for checks that would wait for each line.
 #[inline]
 pub(super) fn prefetch_range(start: *const u8, len: usize) {
@@ -182,6 +189,30 @@ impl Record {
         self.start.as_ptr()
     }
 
+    /// `unwrap_envelope` for a live block, whose payload keeps its contents.
+    pub(super) fn unwrap_fences(self) -> *mut u8 {
+        for (offset, len) in self.fences() {
+            // SAFETY: the fenceposts are inside the envelope.
+            annotate::expose(unsafe { self.payload.offset(offset) }, len);
+        }
+        self.start.as_ptr()
+    }
+
+    /// Follows the envelope, which the pool has resized and may have moved.
+    ///
+    /// # Safety
+    /// The record is in no book, and the caller has its only handle. The caller gives up `envelope`
+    /// bytes at `start`, and next calls `begin`.
+    pub(super) unsafe fn follow(self, start: NonNull<u8>, envelope: Layout, pooled: bool) {
+        let front = self.front();
+        // SAFETY: nothing else refers to the fields, and the front fencepost is inside the envelope.
+        unsafe {
+            let fields = &mut *self.0.as_ptr();
+            (fields.start, fields.payload) = (start, start.add(front));
+            (fields.envelope, fields.pooled) = (envelope, pooled);
+        }
+    }
+
     pub(super) fn covers(self, address: usize) -> bool {
         self.status.get() != Status::Released
             && address.wrapping_sub(self.start.addr().get()) < self.envelope.size()
@@ -190,7 +221,20 @@ impl Record {
     /// Whether a block of `layout`, which needs `envelope`, can take this one's place.
     #[inline]
     pub(super) fn suits(self, layout: Layout, envelope: Layout) -> bool {
-        self.envelope == envelope && self.front() == front_bytes(layout.align())
+        self.envelope == envelope && self.aligns(layout)
+    }
+
+    /// Whether a payload of `layout` belongs at the same place in an envelope as this one's.
+    #[inline]
+    pub(super) fn aligns(self, layout: Layout) -> bool {
+        self.front() == front_bytes(layout.align())
+    }
+
+    /// Whether the envelope can hold a block of `layout`, however loosely.
+    pub(super) fn holds(self, layout: Layout) -> bool {
+        self.aligns(layout)
+            && layout.align() <= self.envelope.align()
+            && fenced(layout).is_some_and(|least| least.size() <= self.envelope.size())
     }
 
     /// The fenceposts, as offsets from the payload and lengths.
@@ -222,7 +266,7 @@ impl Record {
     /// Makes the block live with this layout, and sets its fenceposts.
     ///
     /// # Safety
-    /// The record is not `Released`, and `suits` the layout.
+    /// The record is not `Released`, and `holds` the layout.
     #[inline]
     pub(super) unsafe fn begin(self, layout: Layout, via: Interface, at: Origin, with: &Patterns) {
         let old_size = self.layout.replace(layout).size();

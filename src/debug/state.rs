@@ -19,6 +19,8 @@ const BOOKS: usize = 8;
 pub(super) struct State {
     books: [Lock<Book>; BOOKS],
     pub(super) patterns: Patterns,
+    /// Whether the records stay true even if the pool is forgotten. See `Inner::PERMANENT`.
+    pub(super) permanent: bool,
     /// Belongs to `ALL`.
     next: Cell<Option<NonNull<State>>>,
 }
@@ -92,13 +94,13 @@ impl LazyState {
     }
 
     #[inline]
-    pub(super) fn get_or_make(&self, options: &DebugOptions) -> Option<&State> {
-        self.get().or_else(|| self.make(options))
+    pub(super) fn get_or_make(&self, options: &DebugOptions, permanent: bool) -> Option<&State> {
+        self.get().or_else(|| self.make(options, permanent))
     }
 
     #[cold]
     #[inline(never)]
-    fn make(&self, options: &DebugOptions) -> Option<&State> {
+    fn make(&self, options: &DebugOptions, permanent: bool) -> Option<&State> {
         hold_across_fork::<DebugLocks>();
         let all = ALL.lock();
         if self.get().is_none() {
@@ -106,6 +108,7 @@ impl LazyState {
             let state = place_in_system(State {
                 books: [const { Lock::new(Book::new()) }; BOOKS],
                 patterns: Patterns { fencepost, splat },
+                permanent,
                 next: all.0.clone(),
             })?;
             all.0.set(Some(state));

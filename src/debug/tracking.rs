@@ -7,12 +7,17 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::book::Book;
 use super::debugging::Debugging;
 use super::inner::{INNER, Inner};
-use super::record::{FENCE_BYTES, Origin, Patterns, Record, Status, fenced, prefetch_range};
+use super::record::{FENCE_BYTES, Origin, Patterns, Record, Status, prefetch_range};
 use super::sampling;
 use super::state::{self, State};
+use crate::memory::backing::sealed::Source;
 use crate::memory::wait_for;
 use crate::report::{Fault, MisuseKind, Report};
 use crate::route::{Interface, Place, RawAlloc, Zeroing, deallocate_or, is_plausible};
+
+/// A resized block moves, which puts its old place in quarantine. But if it is forwarded or as large
+/// as this, a small step is left to the pool, so that growing by such steps takes linear time.
+const LARGE: usize = 64 << 10;
 
 /// What the caller of a free or a reallocation says about the block.
 #[derive(Clone, Copy)]
@@ -61,14 +66,9 @@ impl<A: Inner> Debugging<A> {
     }
 
     #[inline]
-    fn envelope(&self, layout: Layout) -> Option<Layout> {
-        self.inner.envelope(fenced(layout)?)
-    }
-
-    #[inline]
     fn allocate_tracked(&self, layout: Layout, via: Interface) -> Option<NonNull<u8>> {
-        let envelope = self.envelope(layout)?;
-        let state = self.state.get_or_make(&self.options)?;
+        let envelope = self.inner.envelope(layout)?;
+        let state = self.state.get_or_make(&self.options, A::PERMANENT)?;
         let (book, origin) = (state.own_book(), self.origin());
         let mut locked = book.lock();
         if let Some(record) = locked.reuse(layout, envelope) {
@@ -95,12 +95,12 @@ impl<A: Inner> Debugging<A> {
         Some(payload)
     }
 
-    /// When the pool refuses, gives it ever more of the freed blocks that are held here.
-    fn take_envelope(&self, envelope: Layout) -> Option<NonNull<[u8]>> {
-        let mut to_evict = envelope.size();
+    /// While the pool refuses a request for `layout`, gives it ever more of the freed blocks that
+    /// are held here.
+    fn insist<R>(&self, layout: Layout, request: impl Fn() -> Option<R>) -> Option<R> {
+        let mut to_evict = layout.size();
         wait_for(|| {
-            // SAFETY: an envelope is not empty.
-            let memory = unsafe { self.inner.allocate(envelope, Zeroing::Uninitialised, INNER) };
+            let memory = request();
             if memory.is_some() {
                 return Some(memory);
             }
@@ -108,13 +108,15 @@ impl<A: Inner> Debugging<A> {
             let may_help = self.evict(to_evict) && to_evict < usize::MAX;
             to_evict = to_evict.saturating_mul(2);
             // A free block may be in another thread's hands, between a book and the pool.
-            let is_due = self.inner.has_block_for(envelope, self.live_blocks.load(Relaxed));
+            let is_due = self.inner.has_block_for(layout, self.live_blocks.load(Relaxed));
             (!may_help && !is_due).then_some(None)
         })
     }
 
     fn new_record(&self, layout: Layout, envelope: Layout) -> Option<Record> {
-        let start = self.take_envelope(envelope)?.cast::<u8>();
+        // SAFETY: an envelope is not empty.
+        let request = || unsafe { self.inner.allocate(envelope, Zeroing::Uninitialised, INNER) };
+        let start = self.insist(envelope, request)?.cast::<u8>();
         // SAFETY: the envelope holds the fenced layout. It goes back unused if there is no memory
         // for its record.
         unsafe {
@@ -142,6 +144,7 @@ impl<A: Inner> Debugging<A> {
         claim: Claim,
         act: impl FnOnce(&mut Book, Record, &Patterns) -> R,
     ) -> Result<Found<R>, MisuseKind> {
+        self.share_policy();
         if self.options.samples() && matches!(self.locate_plain(claim), Ok(Place::Pooled(_))) {
             return Ok(Found::Untracked);
         }
@@ -193,17 +196,21 @@ impl<A: Inner> Debugging<A> {
         let tracks_all = !self.options.samples();
         let place = self.locate_plain(claim);
         let is_foreign = matches!(place, Ok(Place::Foreign));
-        // What a sampling pool forwards untracked, a debugging allocator behind it may have tracked.
-        let may_be_the_backing_s = is_foreign && !tracks_all && !A::PROCESS_WIDE;
+        // Such a pointer is valid, unless a record proves otherwise.
+        let may_forward = is_foreign
+            && (A::PROCESS_WIDE || !tracks_all)
+            && self.inner.backing().fallback().is_some();
         let from_records = state::ask_all(|state, book| {
-            let known = book.find(address).filter(|_| !may_be_the_backing_s);
+            // What an owned pool forwards untracked, a debugging allocator behind it may have tracked.
+            let is_proof = !may_forward || (A::PROCESS_WIDE && state.permanent);
+            let known = book.find(address).filter(|_| is_proof);
             let known = known.map(|record| record.report(MisuseKind::WrongPool, layout));
             let inside = || book.forwarded_around(address).filter(|_| own(state) && is_foreign);
-            // The address may have been reused since, by a block that was never tracked.
+            // Anyone may have the address now, so this only names what is misuse anyway.
             let released = || {
                 let alike = |record: &Record| layout.is_none_or(|l| l == record.layout.get());
                 book.find_released(address)
-                    .filter(|record| own(state) && tracks_all && alike(record))
+                    .filter(|record| own(state) && tracks_all && !may_forward && alike(record))
             };
             known
                 .or_else(|| inside().map(|record| record.report(MisuseKind::OffBoundary, layout)))
@@ -219,7 +226,7 @@ impl<A: Inner> Debugging<A> {
             Ok(Place::Foreign) if !is_plausible(address, layout.map_or(1, |l| l.align())) => {
                 MisuseKind::InvalidPointer
             }
-            Ok(Place::Foreign) if A::PROCESS_WIDE || !tracks_all => return None,
+            Ok(Place::Foreign) if may_forward => return None,
             Ok(Place::Foreign) => MisuseKind::WrongPool,
             Ok(Place::Pooled(_)) => at_boundary,
             Err(fault) if tracks_all && fault.kind == MisuseKind::WrongClass => at_boundary,
@@ -243,6 +250,30 @@ impl<A: Inner> Debugging<A> {
         })
     }
 
+    fn count_if_failed<R>(&self, outcome: Option<R>) -> Option<R> {
+        if outcome.is_none() {
+            self.ledger.count_failure();
+        }
+        outcome
+    }
+
+    /// Serves a request that is not tracked, or whose first attempt the pool has refused.
+    ///
+    /// # Safety
+    /// The size is not zero.
+    #[cold]
+    #[inline(never)]
+    unsafe fn allocate_untracked(
+        &self,
+        layout: Layout,
+        zeroing: Zeroing,
+        via: Interface,
+    ) -> Option<NonNull<[u8]>> {
+        // SAFETY: passed on to the caller.
+        let request = || unsafe { self.inner.allocate(layout, zeroing, via) };
+        self.count_if_failed(self.insist(layout, request))
+    }
+
     /// # Safety
     /// The size is not zero.
     #[inline(never)]
@@ -252,20 +283,20 @@ impl<A: Inner> Debugging<A> {
         zeroing: Zeroing,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
+        self.share_policy();
+        let samples = self.options.samples();
+        let picked = !samples || sampling::draw(self.options.one_in);
+        let start = if picked { self.allocate_tracked(layout, via) } else { None };
         // SAFETY: the size is not zero, and a tracked block is the caller's.
-        let memory = unsafe {
-            if self.options.samples() && !sampling::draw(self.options.one_in) {
-                self.inner.allocate(layout, zeroing, via)
-            } else {
-                let start = self.allocate_tracked(layout, via);
-                let memory = start.map(|start| NonNull::slice_from_raw_parts(start, layout.size()));
-                memory.inspect(|&memory| zeroing.apply(memory, 0))
+        unsafe {
+            // A sample that finds no room for its fenceposts goes without.
+            if start.is_none() && samples {
+                return self.allocate_untracked(layout, zeroing, via);
             }
-        };
-        if memory.is_none() {
-            self.ledger.count_failure();
+            let memory = NonNull::slice_from_raw_parts(self.count_if_failed(start)?, layout.size());
+            zeroing.apply(memory, 0);
+            Some(memory)
         }
-        memory
     }
 
     /// # Safety
@@ -290,23 +321,76 @@ impl<A: Inner> Debugging<A> {
         new: Layout,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
-        let origin = self.origin();
+        let (claim, origin) = (Claim::new(ptr, old, via), self.origin());
         let resize_in_place = |_: &mut Book, record: Record, patterns: &Patterns| {
-            self.envelope(new).filter(|&envelope| record.suits(new, envelope))?;
+            if !self.inner.envelope(new).is_some_and(|envelope| record.suits(new, envelope)) {
+                return Err(record.pooled && old.size() < LARGE);
+            }
             // SAFETY: the record is live, and suits the layout.
             unsafe { record.begin(new, via, origin, patterns) };
-            Some(NonNull::slice_from_raw_parts(record.payload, new.size()))
+            Ok(record.payload)
+        };
+        // SAFETY: the pointer has passed the checks, and both blocks hold the smaller size.
+        let relocate = || unsafe {
+            let moved = self.allocate_tracked(new, via)?;
+            ptr.copy_to_nonoverlapping(moved.as_ptr(), old.size().min(new.size()));
+            self.deallocate_slow(ptr, old, via);
+            Some(moved)
         };
         // SAFETY: the caller's promise, and the pointer has passed the checks.
-        unsafe {
-            match self.with_record(Claim::new(ptr, old, via), resize_in_place).ok()? {
-                Found::Tracked(Some(resized)) => Some(resized),
-                Found::Untracked if self.options.samples() => {
-                    self.inner.reallocate(ptr, old, new, via)
-                }
-                _ => self.relocate(ptr, old, new, via),
+        let resize = || unsafe { self.resize_envelope(claim, new) };
+        let is_small_step = old.size().abs_diff(new.size()) < old.size() / 8;
+        let start = match self.with_record(claim, resize_in_place).ok()? {
+            Found::Tracked(Ok(start)) => Some(start),
+            Found::Tracked(Err(is_small)) if is_small || !is_small_step => {
+                relocate().or_else(resize)
             }
-        }
+            Found::Tracked(Err(_)) => resize().or_else(relocate),
+            Found::Untracked if self.options.samples() => {
+                // SAFETY: as above.
+                let request = || unsafe { self.inner.reallocate(ptr, old, new, via) };
+                return self.count_if_failed(self.insist(new, request));
+            }
+            Found::Untracked => relocate(),
+        };
+        Some(NonNull::slice_from_raw_parts(self.count_if_failed(start)?, new.size()))
+    }
+
+    /// Has the pool reallocate a block's envelope, which needs no room for a second one. If the
+    /// pool refuses, a block that still fits its envelope stays there.
+    ///
+    /// # Safety
+    /// As for `RawAlloc::reallocate`.
+    #[cold]
+    unsafe fn resize_envelope(&self, claim: Claim, new: Layout) -> Option<NonNull<u8>> {
+        let (envelope, state, origin) =
+            (self.inner.envelope(new)?, self.state.get()?, self.origin());
+        // Out of its book, no check reads the envelope while the pool has it.
+        let withdraw = |book: &mut Book, record: Record, _: &Patterns| {
+            record.aligns(new).then(|| book.remove(record)).map(|()| record)
+        };
+        let Ok(Found::Tracked(Some(record))) = self.with_record(claim, withdraw) else {
+            return None;
+        };
+        let (start, old) = (record.unwrap_fences(), record.envelope);
+        // SAFETY: the envelope came from the pool with that layout, and the record is ours alone.
+        let payload = unsafe {
+            let request = || self.inner.reallocate(start, old, envelope, INNER);
+            if let Some(start) = self.insist(envelope, request).map(NonNull::cast) {
+                self.count_live(record, -1);
+                record.follow(start, envelope, self.owns(start.as_ptr()));
+                self.count_live(record, 1);
+            }
+            if record.holds(new) {
+                record.begin(new, claim.via, origin, &state.patterns);
+                Some(record.payload)
+            } else {
+                record.set_fences(&state.patterns);
+                None
+            }
+        };
+        state.own_book().lock().insert(record);
+        payload
     }
 }
 
@@ -323,7 +407,8 @@ unsafe impl<A: Inner> RawAlloc for Debugging<A> {
         // SAFETY: passed on to the caller.
         unsafe {
             if self.options.samples() && sampling::skip() {
-                self.inner.allocate(layout, zeroing, via)
+                let memory = self.inner.allocate(layout, zeroing, via);
+                memory.or_else(|| self.allocate_untracked(layout, zeroing, via))
             } else {
                 self.allocate_slow(layout, zeroing, via)
             }
@@ -355,11 +440,13 @@ unsafe impl<A: Inner> RawAlloc for Debugging<A> {
         let is_plain = |class| self.inner.locate_fast(ptr.addr(), class).is_some();
         // SAFETY: passed on to the caller.
         unsafe {
-            if self.options.samples() && self.inner.inlined_class(old).is_some_and(is_plain) {
-                self.inner.reallocate(ptr, old, new, via)
-            } else {
-                self.reallocate_slow(ptr, old, new, via)
+            if self.options.samples()
+                && self.inner.inlined_class(old).is_some_and(is_plain)
+                && let Some(resized) = self.inner.reallocate(ptr, old, new, via)
+            {
+                return Some(resized);
             }
+            self.reallocate_slow(ptr, old, new, via)
         }
     }
 }

@@ -28,6 +28,9 @@ pub(crate) mod sealed {
     /// Memory from `acquire` and from `fallback` stays valid until it is given back, even if `self`
     /// moves. A source with no `fallback` overrides `acquire` and `release`.
     pub unsafe trait Source {
+        /// Whether the memory of a pool that is forgotten is sure never to be used for anything else.
+        const PERMANENT: bool = false;
+
         /// The allocator for requests that are not pooled.
         fn fallback(&self) -> Option<&impl GlobalAlloc>;
 
@@ -68,6 +71,8 @@ pub struct System;
 
 // SAFETY: the system allocator's memory does not depend on any value.
 unsafe impl sealed::Source for System {
+    const PERMANENT: bool = true;
+
     #[inline]
     fn fallback(&self) -> Option<&impl GlobalAlloc> {
         #[cfg(feature = "std")]
@@ -86,6 +91,8 @@ pub struct Global;
 // SAFETY: the global allocator's memory does not depend on any value.
 #[cfg(feature = "alloc")]
 unsafe impl sealed::Source for Global {
+    const PERMANENT: bool = true;
+
     #[inline]
     fn fallback(&self) -> Option<&impl GlobalAlloc> {
         Some(&Registered)

@@ -30,6 +30,12 @@ impl Ledger {
         self.policy.set(action);
     }
 
+    /// Takes on `other`'s misuse policy, if this one only counts.
+    #[cfg(feature = "std")]
+    pub(crate) fn default_to_policy_of(&self, other: &Self) {
+        self.policy.default_to(&other.policy);
+    }
+
     pub(crate) fn count_forwarded(&self, added_bytes: usize) {
         self.forwarded_requests.fetch_add(1, Relaxed);
         self.forwarded_bytes.fetch_add(added_bytes, Relaxed);

@@ -3,7 +3,6 @@
 use core::alloc::Layout;
 use core::cell::Cell;
 use core::fmt;
-use core::ops::Deref;
 
 #[cfg(feature = "backtrace")]
 use super::trace::Trace;
@@ -40,7 +39,7 @@ pub enum MisuseKind {
     Overrun,
     /// A free block was written to. Debugging pools only.
     WriteAfterFree,
-    /// The block is still live. Debugging pools only, and never fatal.
+    /// The block is still live. This is never fatal.
     Leak,
 }
 
@@ -102,7 +101,8 @@ impl Damage {
 pub struct Report {
     /// What went wrong.
     pub kind: MisuseKind,
-    /// The pointer that was freed, or the start of the damaged or leaked block.
+    /// The pointer that was freed, or the start of the damaged or leaked block. Zero for a leak in
+    /// a plain pool, which does not know where its live blocks are.
     pub address: usize,
     /// The block's true layout, if known. A plain pool knows only the class, and gives that size
     /// with an alignment of 1.
@@ -121,7 +121,10 @@ pub struct Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} at {:#x}", self.kind, self.address)?;
+        match (self.kind, self.address) {
+            (MisuseKind::Leak, 0) => f.write_str("leaked blocks")?,
+            (kind, address) => write!(f, "{kind} at {address:#x}")?,
+        }
         for (label, layout) in [("expected", self.expected), ("given", self.given)] {
             if let Some(layout) = layout {
                 write!(f, "\n  {label}: size {}, align {}", layout.size(), layout.align())?;
@@ -139,31 +142,6 @@ impl fmt::Display for Report {
         Ok(())
     }
 }
-
-/// The findings of one check, as a slice of [`Report`]s.
-#[derive(Clone, Debug)]
-pub struct Findings {
-    #[cfg(feature = "std")]
-    pub(crate) reports: std::vec::Vec<Report>,
-    #[cfg(not(feature = "std"))]
-    reports: [Report; 0],
-}
-
-impl Deref for Findings {
-    type Target = [Report];
-
-    fn deref(&self) -> &[Report] {
-        &self.reports
-    }
-}
-
-impl fmt::Display for Findings {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.iter().try_for_each(|report| writeln!(f, "{report}"))
-    }
-}
-
-impl core::error::Error for Findings {}
 
 /// A finding on its way out of a lock, small enough to return in the common case's place.
 #[derive(Clone, Copy, Debug)]

@@ -1,14 +1,18 @@
 //! Layer 3, reports: what allocators tell their users, about misuse and about memory.
 
+mod findings;
 mod ledger;
 mod misuse;
 mod policy;
+#[cfg(feature = "std")]
+mod report_list;
 mod stats;
 #[cfg(feature = "backtrace")]
 mod trace;
 
+pub use findings::Findings;
 pub(crate) use ledger::Ledger;
-pub use misuse::{Damage, Findings, MisuseKind, Report};
+pub use misuse::{Damage, MisuseKind, Report};
 pub(crate) use misuse::{Fault, FirstFault};
 pub use policy::OnMisuse;
 pub use stats::{ClassStats, Stats};

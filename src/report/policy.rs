@@ -49,6 +49,15 @@ impl Policy {
         self.0.store(action.handler(), Ordering::Release);
     }
 
+    /// Takes on `other`'s action, if this one only counts.
+    #[cfg(feature = "std")]
+    pub(super) fn default_to(&self, other: &Self) {
+        let (count, action) = (ptr::null_mut(), other.0.load(Ordering::Acquire));
+        if action != count && self.0.load(Ordering::Relaxed) == count {
+            let _ = self.0.compare_exchange(count, action, Ordering::Release, Ordering::Relaxed);
+        }
+    }
+
     /// Being `extern "C"` turns a panic in the handler into an abort.
     pub(super) extern "C" fn apply(&self, report: &Report) {
         let word = self.0.load(Ordering::Acquire);

@@ -28,6 +28,14 @@ macro_rules! inspection_methods {
         pub fn check_free_space(&self) -> Result<(), $crate::report::Findings> {
             Ok(())
         }
+
+        /// Checks that no block is live.
+        ///
+        /// # Errors
+        /// One report for them all, with no address: only the debugging form can list them.
+        pub fn check_leaks(&self) -> Result<(), $crate::report::Findings> {
+            $crate::report::Findings::unless_empty(&self.stats())
+        }
     };
 }
 

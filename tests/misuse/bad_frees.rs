@@ -91,7 +91,8 @@ impl Case {
             // Where a payload would be, the pool inside has no block boundary.
             NeverHandedOut if exact && form.is_fixed() => (size < OVERSIZED, OffBoundary),
             NeverHandedOut => (size < 1 << 16, NotAllocated),
-            Released if exact => (true, DoubleFree),
+            // What the heap has given back to the system allocator may be anyone's by now.
+            Released if exact => (form.family != Family::Heap || size < OVERSIZED, DoubleFree),
             Released => (!form.is_fixed() && size <= 64, NotAllocated),
             LargerClass | OversizedLayout | OverAligned => (sees_block && !bare, wrong_layout),
             SmallerClass if exact => (!bare, WrongLayout),

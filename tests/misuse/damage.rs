@@ -273,3 +273,27 @@ fn the_checks_of_a_plain_pool_succeed() {
         assert!(subject.check_fenceposts().is_ok() && subject.check_free_space().is_ok());
     }
 }
+
+#[test]
+fn a_large_block_keeps_its_contents_and_fenceposts_through_small_steps() {
+    for size in [100_000, OVERSIZED] {
+        each_form(layout(64, 8), RECORDING, |_, subject| {
+            let mut own = layout(size, 8);
+            let mut block = subject.take(Deallocate, own);
+            // SAFETY: the block is live, and the stray byte is a fencepost's.
+            unsafe {
+                block.write_bytes(7, size);
+                for _ in 0..40 {
+                    let new = layout(own.size() + size / 20, 8);
+                    let old = std::ptr::NonNull::new(block).unwrap();
+                    block = subject.grow(old, own, new).unwrap().cast().as_ptr();
+                    own = new;
+                }
+                assert!(slice::from_raw_parts(block, size).iter().all(|&byte| byte == 7));
+                block.add(own.size()).write(STRAY);
+                subject.give(Deallocate, block, own);
+            }
+            assert_damage(&reports(), Overrun, block, own, own.size() as isize);
+        });
+    }
+}

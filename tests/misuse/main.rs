@@ -11,4 +11,6 @@ mod forms;
 mod last_line;
 mod policies;
 mod records;
+#[cfg(all(target_os = "linux", target_env = "gnu", target_pointer_width = "64"))]
+mod reused_addresses;
 mod sampling;

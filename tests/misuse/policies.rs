@@ -7,7 +7,7 @@ use std::panic::{self, AssertUnwindSafe};
 use blockpool::{DebugOptions, MisuseKind, OnMisuse, Report};
 
 use crate::forms::Call::Deallocate;
-use crate::forms::{Form, Mode, Subject};
+use crate::forms::{Form, Mode, RECORD, RECORDING, Subject, kinds};
 use crate::support::child;
 
 const BLOCK: Layout = Layout::new::<[u64; 3]>();
@@ -127,4 +127,28 @@ fn a_leak_is_printed_at_drop_and_is_never_fatal() {
     assert!(outcome.finished(), "{}", outcome.stderr);
     let leaks = outcome.stderr.matches("blockpool: leaked block at 0x").count();
     assert_eq!(leaks, Form::of(Mode::Debugging).count());
+}
+
+#[test]
+fn what_the_pool_inside_finds_follows_the_same_policy() {
+    for form in Form::of(Mode::Unsampled) {
+        for set_later in [false, true] {
+            child::isolated_case(format!("{form:?} {set_later}"), || {
+                let mut subject =
+                    form.make(BLOCK, if set_later { DebugOptions::new() } else { RECORDING });
+                let [_live, first, second] = [(); 3].map(|()| subject.take(Deallocate, BLOCK));
+                subject.trim();
+                if set_later {
+                    subject.set_on_misuse(RECORD);
+                }
+                for block in [first, second, first] {
+                    // SAFETY: nothing is allocated before the trim, which finds the double free.
+                    unsafe { subject.give(Deallocate, block, BLOCK) };
+                }
+                subject.trim();
+                assert_eq!(kinds(), [MisuseKind::DoubleFree]);
+                assert_eq!(subject.stats().rejected_frees, 1);
+            });
+        }
+    }
 }

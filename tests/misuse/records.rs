@@ -203,3 +203,15 @@ fn a_refused_request_fails_even_if_frees_keep_coming() {
     assert!(POOL.allocate(layout(OVERSIZED, 8)).is_err());
     assert!(REFUSALS.load(Relaxed) < ENDLESS);
 }
+
+#[test]
+fn a_debugging_fixed_pool_forwards_what_the_plain_one_does() {
+    let block = layout(64, 64);
+    let pool = DebugFixedPool::new(block, 1).unwrap();
+    for own in (1..200).flat_map(|size| [1, 16, 64, 128].map(|align| layout(size, align))) {
+        let start = pool.allocate(own).unwrap().cast();
+        assert_eq!(pool.owns(start.as_ptr()), own.size() <= 64 && own.align() <= 64, "{own:?}");
+        // SAFETY: the block is live.
+        unsafe { pool.deallocate(start, own) };
+    }
+}

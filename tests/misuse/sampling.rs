@@ -3,7 +3,8 @@
 use std::alloc::{GlobalAlloc, Layout};
 use std::thread;
 
-use blockpool::{DebugAlloc, DebugOptions, MisuseKind};
+use allocator_api2::vec::Vec as VecIn;
+use blockpool::{DebugAlloc, DebugOptions, DebugPool, MisuseKind, PoolOptions};
 
 use crate::forms::{OVERSIZED, RECORDING, kinds};
 use crate::support::layout;
@@ -70,5 +71,19 @@ fn a_sampled_block_gets_the_full_treatment() {
         pool.trim();
         use MisuseKind::*;
         assert_eq!(kinds(), [WrongLayout, Overrun, DoubleFree, WriteAfterFree]);
+    }
+}
+
+#[test]
+fn freed_samples_make_way_for_a_request_that_is_not_sampled() {
+    let rows = [0, 1 << 20].into_iter().flat_map(|bytes| [(bytes, false), (bytes, true)]);
+    for (quarantine, by_growing) in rows {
+        let debug = RECORDING.sample_one_in(500).quarantine(quarantine);
+        let pool = DebugPool::with_options(PoolOptions::new().limit(64 << 20), debug);
+        let mut large = VecIn::<u8, _>::with_capacity_in(usize::from(by_growing), &pool);
+        let small = |_| VecIn::<u8, _>::with_capacity_in(380, &pool);
+        drop((0..150_000).map(small).collect::<Vec<_>>());
+        assert_eq!(large.try_reserve_exact(16 << 20), Ok(()));
+        assert_eq!((kinds(), pool.stats().failures), (vec![], 0));
     }
 }
