@@ -55,23 +55,25 @@ unsafe fn resize(
 
 macro_rules! impl_allocator {
     ($api:ident) => {
-        impl_allocator!($api, [P: Threading, B: Backing] FixedPool<P, B>);
-        impl_allocator!($api, [P: Exclusion, B: Backing] ClassedPool<P, B>);
+        impl_allocator!($api, #[inline] [P: Threading, B: Backing] FixedPool<P, B>);
+        impl_allocator!($api, #[inline] [P: Exclusion, B: Backing] ClassedPool<P, B>);
+        // These use thread-locals, whose addresses an inlined caller might keep across a switch of
+        // coroutines.
         #[cfg(feature = "std")]
-        impl_allocator!($api, [] crate::heap::PoolAlloc);
+        impl_allocator!($api, #[inline(never)] [] crate::heap::PoolAlloc);
         #[cfg(feature = "std")]
-        impl_allocator!($api, [A: crate::debug::Inner] crate::debug::Debugging<A>);
+        impl_allocator!($api, #[inline(never)] [A: crate::debug::Inner] crate::debug::Debugging<A>);
     };
-    ($api:ident, [$($generics:tt)*] $allocator:ty) => {
+    ($api:ident, #[$inline:meta] [$($generics:tt)*] $allocator:ty) => {
         // SAFETY: `RawAlloc` promises all that `Allocator` does, and every copy of the one allocator
         // that is `Clone` is the same heap.
         unsafe impl<$($generics)*> $api::alloc::Allocator for $allocator {
-            #[inline]
+            #[$inline]
             fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, $api::alloc::AllocError> {
                 allocate(self, layout, Zeroing::Uninitialised).ok_or($api::alloc::AllocError)
             }
 
-            #[inline]
+            #[$inline]
             fn allocate_zeroed(
                 &self,
                 layout: Layout,
@@ -79,19 +81,19 @@ macro_rules! impl_allocator {
                 allocate(self, layout, Zeroing::Zeroed).ok_or($api::alloc::AllocError)
             }
 
-            #[inline]
+            #[$inline]
             unsafe fn deallocate(&self, ptr: NonNull<u8>, layout: Layout) {
                 // SAFETY: passed on to the caller.
                 unsafe { deallocate(self, ptr, layout) }
             }
 
-            impl_allocator!($api, fn grow, Uninitialised);
-            impl_allocator!($api, fn grow_zeroed, Zeroed);
-            impl_allocator!($api, fn shrink, Uninitialised);
+            impl_allocator!($api, #[$inline] fn grow, Uninitialised);
+            impl_allocator!($api, #[$inline] fn grow_zeroed, Zeroed);
+            impl_allocator!($api, #[$inline] fn shrink, Uninitialised);
         }
     };
-    ($api:ident, fn $resize:ident, $zeroing:ident) => {
-        #[inline]
+    ($api:ident, #[$inline:meta] fn $resize:ident, $zeroing:ident) => {
+        #[$inline]
         unsafe fn $resize(
             &self,
             ptr: NonNull<u8>,

@@ -159,6 +159,7 @@ impl<P: Threading, B: Backing> DebugFixedPool<P, B> {
     ///
     /// # Errors
     /// If every block is in use and the pool may not grow, or its backing refuses.
+    #[inline(never)]
     pub fn allocate_block(&self) -> Result<NonNull<u8>, Exhausted> {
         let layout = self.block_layout();
         // SAFETY: the size is not zero.
@@ -173,6 +174,7 @@ impl<P: Threading, B: Backing> DebugFixedPool<P, B> {
     ///
     /// # Safety
     /// If it is one, it is not used again.
+    #[inline(never)]
     pub unsafe fn free_block(&self, ptr: *mut u8) -> Result<(), MisuseKind> {
         let claim = Claim { address: ptr.addr(), layout: None, via: Interface::Allocator };
         // SAFETY: passed on to the caller.

@@ -92,14 +92,16 @@ impl Case {
             NeverHandedOut if exact && form.is_fixed() => (size < OVERSIZED, OffBoundary),
             NeverHandedOut => (size < 1 << 16, NotAllocated),
             // What the heap has given back to the system allocator may be anyone's by now.
-            Released if exact => (form.family != Family::Heap || size < OVERSIZED, DoubleFree),
+            Released | TwiceApart if exact => {
+                (form.family != Family::Heap || size < OVERSIZED, DoubleFree)
+            }
             Released => (!form.is_fixed() && size <= 64, NotAllocated),
             LargerClass | OversizedLayout | OverAligned => (sees_block && !bare, wrong_layout),
             SmallerClass if exact => (!bare, WrongLayout),
             SmallerClass => (sees_block && !form.is_fixed() && size > 8, WrongClass),
             SizeOffByOne | LessAligned => (exact && !bare, WrongLayout),
             TwiceInARow => (sees_block, DoubleFree),
-            TwiceApart => (exact || sees_block && form.family == Family::FixedLockFree, DoubleFree),
+            TwiceApart => (sees_block && form.family == Family::FixedLockFree, DoubleFree),
             SiblingPool => (exact || bare, WrongPool),
             OtherInterface => (exact && form.is_global(), WrongInterface),
         };
