@@ -5,7 +5,7 @@
 use std::alloc::Layout;
 use std::slice;
 
-use blockpool::MisuseKind::{self, Leak, Overrun, Underrun, WriteAfterFree};
+use blockpool::MisuseKind::{self, DoubleFree, Leak, Overrun, Underrun, WriteAfterFree};
 use blockpool::{DebugOptions, Findings, Report};
 
 use crate::forms::Call::{self, Deallocate};
@@ -251,16 +251,17 @@ fn an_empty_template_turns_off_only_its_own_check() {
     for (options, wanted) in rows {
         each_form(own, options, |_, mut subject| {
             let block = subject.take(Deallocate, own);
-            // SAFETY: the envelope has room for fenceposts either way, and its record stays.
+            // SAFETY: the envelope has room for fenceposts either way, and is held until the trim.
             unsafe {
                 block.add(own.size()).write(STRAY);
                 subject.give(Deallocate, block, own);
                 block.write(STRAY);
-                subject.trim();
-                assert_eq!(kinds(), wanted);
                 subject.give(Deallocate, block, own);
             }
-            assert_eq!(kinds(), [MisuseKind::DoubleFree]);
+            subject.trim();
+            let (twice, others): (Vec<_>, _) =
+                kinds().into_iter().partition(|&kind| kind == DoubleFree);
+            assert_eq!([twice, others], [vec![DoubleFree], wanted.to_vec()]);
         });
     }
 }
