@@ -1,10 +1,13 @@
 //! The timed workloads, by group.
 
 use crate::workload::{Body, Workload};
-use crate::{allocator_bound, applications};
+use crate::{allocator_bound, applications, data};
 
-const GROUPS: [(&str, &[Workload]); 2] =
-    [("allocator-bound", allocator_bound::WORKLOADS), ("applications", applications::WORKLOADS)];
+const GROUPS: [(&str, &[Workload]); 3] = [
+    ("allocator-bound", allocator_bound::WORKLOADS),
+    ("applications", applications::WORKLOADS),
+    ("data", data::WORKLOADS),
+];
 
 pub fn find(name: &str) -> Option<&'static Workload> {
     let mut workloads = GROUPS.iter().flat_map(|(_, workloads)| *workloads);

@@ -8,6 +8,7 @@ mod applications;
 mod block;
 mod catalogue;
 mod counted_pairs;
+mod data;
 mod memory;
 mod proc_self;
 mod random;
