@@ -1,4 +1,4 @@
-//! Runs jobs on contenders in interleaved rounds, and takes medians of what they print.
+//! Runs jobs on contenders in interleaved rounds, and reads what they print.
 
 use crate::Result;
 use crate::contender::Contender;
@@ -21,24 +21,21 @@ impl Readings {
 }
 
 /// Runs the program once on each contender, and appends to that contender's entry in `runs`.
-/// The order rotates with the round, so that drift in the machine's speed favours nobody.
+/// The order is random, so that neither drift nor what the previous run left behind favours anyone.
 pub fn run_round<'a>(
-    round: usize,
     arguments: &[&str],
     runs: impl IntoIterator<Item = (&'a Contender, &'a mut Vec<Readings>)>,
 ) -> Result<()> {
     let mut runs: Vec<_> = runs.into_iter().collect();
-    let first = round % runs.len().max(1);
-    runs.rotate_left(first);
+    fastrand::shuffle(&mut runs);
     for (contender, readings) in runs {
         readings.push(Readings(contender.run(arguments)?));
     }
     Ok(())
 }
 
-/// The median of one figure over at least one run.
-pub fn median(runs: &[Readings], figure: impl Fn(&Readings) -> Result<f64>) -> Result<f64> {
-    let mut values = runs.iter().map(figure).collect::<Result<Vec<_>>>()?;
+/// Panics if there are no values.
+pub fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
-    Ok(values[(values.len() - 1) / 2].midpoint(values[values.len() / 2]))
+    values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
 }

@@ -22,6 +22,7 @@ pub struct Options {
     /// Names of allocators or sets of them; empty for the default set.
     pub allocators: Vec<String>,
     pub prebuilt: Vec<(String, PathBuf)>,
+    pub baseline: Option<String>,
     pub rounds: Option<usize>,
     pub threads: usize,
     pub soak_seconds: usize,
@@ -36,6 +37,7 @@ impl Options {
             workloads: Vec::new(),
             allocators: Vec::new(),
             prebuilt: Vec::new(),
+            baseline: None,
             rounds: None,
             threads: 2,
             soak_seconds: 60,
@@ -53,6 +55,7 @@ impl Options {
                 }
                 Short('w') | Long("workloads") => options.workloads.extend(list(&mut parser)?),
                 Short('a') | Long("allocators") => options.allocators.extend(list(&mut parser)?),
+                Short('b') | Long("baseline") => options.baseline = Some(parser.value()?.string()?),
                 Short('r') | Long("rounds") => {
                     options.rounds = Some(number(&mut parser, "--rounds", 1..=1000)?)
                 }

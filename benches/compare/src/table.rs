@@ -25,6 +25,11 @@ impl Table {
     pub fn push(&mut self, label: &str, cells: impl IntoIterator<Item = String>) {
         self.rows.push([label.to_owned()].into_iter().chain(cells).collect());
     }
+
+    /// Adds a row that only names the rows below it.
+    pub fn push_heading(&mut self, title: &str) {
+        self.push(&format!("**{title}**"), vec![String::new(); self.rows[0].len() - 1]);
+    }
 }
 
 impl fmt::Display for Table {

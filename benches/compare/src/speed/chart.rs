@@ -6,7 +6,8 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use super::results::{Metric, Results, mean_ratio};
+use super::ratio::Ratio;
+use super::results::{Metric, Results, ratio};
 use crate::Result;
 use crate::contender::Role;
 
@@ -20,7 +21,7 @@ const PEER_COLOUR: RGBColor = RGBColor(0xb4, 0xba, 0xc2);
 
 struct Bar<'a> {
     name: &'a str,
-    ratio: f64,
+    ratio: Ratio,
     colour: RGBColor,
 }
 
@@ -39,7 +40,7 @@ pub fn draw(results: &Results, settings: &str, path: &Path) -> Result<()> {
     for ((group, rows), panels) in results.groups().zip(panels.chunks(Metric::ALL.len())) {
         for (metric, panel) in Metric::ALL.into_iter().zip(panels) {
             let bar = |&(index, colour)| {
-                let ratio = mean_ratio(rows, metric, index, results.baseline)?;
+                let ratio = ratio(rows, metric, index, results.baseline)?;
                 Some(Bar { name: results.name(index), ratio, colour })
             };
             let bars = shown.iter().filter_map(bar).collect();
@@ -47,7 +48,9 @@ pub fn draw(results: &Results, settings: &str, path: &Path) -> Result<()> {
         }
     }
     let baseline = results.name(results.baseline);
-    let note = format!("Geometric means relative to {baseline}; shorter is better. {settings}");
+    let note = format!(
+        "Geometric means relative to {baseline}, with 95% intervals; shorter is better. {settings}"
+    );
     footer.draw_text(&note, &label_style(HPos::Center), (WIDTH as i32 / 2, 10))?;
     Ok(canvas.present()?)
 }
@@ -58,8 +61,9 @@ fn draw_panel(
     mut bars: Vec<Bar>,
 ) -> Result<()> {
     // The vertical axis points up, so this puts the best at the top.
-    bars.sort_by(|a, b| b.ratio.total_cmp(&a.ratio));
-    let longest = bars.iter().map(|bar| bar.ratio).fold(1.0, f64::max);
+    bars.sort_by(|a, b| b.ratio.value.total_cmp(&a.ratio.value));
+    let end = |bar: &Bar| bar.ratio.interval.map_or(bar.ratio.value, |(_, high)| high);
+    let longest = bars.iter().map(end).fold(1.0, f64::max);
     let mut chart = ChartBuilder::on(panel)
         .caption(title, (FONT, 20, FontStyle::Bold))
         .margin(12)
@@ -68,14 +72,16 @@ fn draw_panel(
         .build_cartesian_2d(0.0..longest, 0.0..bars.len() as f64)?;
     for (position, bar) in bars.iter().enumerate() {
         let middle = position as f64 + 0.5;
-        let corners = [(0.0, middle - 0.36), (bar.ratio, middle + 0.36)];
+        let corners = [(0.0, middle - 0.36), (bar.ratio.value, middle + 0.36)];
         chart.draw_series([Rectangle::new(corners, bar.colour.filled())])?;
+        let whisker = |(low, high)| PathElement::new([(low, middle), (high, middle)], BLACK);
+        chart.draw_series(bar.ratio.interval.map(whisker))?;
         let label = |x, text, offset, anchor| {
             EmptyElement::at((x, middle)) + Text::new(text, (offset, 0), label_style(anchor))
         };
         chart.draw_series([
             label(0.0, bar.name.to_owned(), -8, HPos::Right),
-            label(bar.ratio, format!("{:.2}", bar.ratio), 6, HPos::Left),
+            label(end(bar), format!("{:.2}", bar.ratio.value), 6, HPos::Left),
         ])?;
     }
     Ok(())

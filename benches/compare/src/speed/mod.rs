@@ -1,15 +1,17 @@
 //! The `speed` subcommand: time and peak RSS of every workload on every contender.
 
 mod chart;
+mod ratio;
 mod results;
 mod summary;
 mod tables;
 
 use crate::Result;
 use crate::contender::{Contender, Role};
-use crate::measure::{MIB, Readings, median, run_round};
+use crate::measure::{MIB, Readings, run_round};
 use crate::options::Options;
-use results::{Medians, Results, Row};
+use ratio::FEWEST_ROUNDS_FOR_INTERVAL;
+use results::{Results, Row, Run};
 
 struct Workload {
     name: String,
@@ -21,7 +23,8 @@ struct Workload {
 }
 
 pub fn run(contenders: &[Contender], options: &Options) -> Result<String> {
-    let rounds = options.rounds.unwrap_or(5);
+    let rounds = options.rounds.unwrap_or(9);
+    let baseline = baseline(contenders, options)?;
     let threads = options.threads.to_string();
     let mut workloads =
         options.select(catalogue(contenders)?, |workload| [&workload.name, &workload.group])?;
@@ -32,7 +35,7 @@ pub fn run(contenders: &[Contender], options: &Options) -> Result<String> {
             let runs = contenders.iter().zip(&mut workload.runs);
             let able = runs
                 .filter(|(contender, _)| !(workload.migrating && contender.role == Role::Floor));
-            run_round(round, &["run", &workload.name, &threads], able)?;
+            run_round(&["run", &workload.name, &threads], able)?;
             workload.check_checksums(contenders)
         });
         eprintln!();
@@ -40,13 +43,35 @@ pub fn run(contenders: &[Contender], options: &Options) -> Result<String> {
     }
 
     let rows = workloads.into_iter().map(Workload::into_row).collect::<Result<_>>()?;
-    let results = Results::new(contenders, rows);
-    let settings =
-        format!("Profile: {}. Threads: {threads}. Rounds: {rounds} (medians).", options.profile());
+    let results = Results { contenders, rows, baseline };
+    let settings = format!("Profile: {}. Threads: {threads}. Rounds: {rounds}.", options.profile());
     if let Some(directory) = &options.out {
         chart::draw(&results, &settings, &directory.join("speed.svg"))?;
     }
-    Ok(format!("{settings}\n{}{}", tables::render(&results), summary::render(&results)))
+    let uncertainty = if rounds >= FEWEST_ROUNDS_FOR_INTERVAL {
+        "Brackets and ± give 95% confidence intervals.".to_owned()
+    } else {
+        format!("Confidence intervals need {FEWEST_ROUNDS_FOR_INTERVAL} rounds.")
+    };
+    Ok(format!(
+        "{settings}\nA workload's ratio is the median of its ratios within each round, and lower \
+         is better.\n{uncertainty}\n{}{}",
+        summary::render(&results),
+        tables::render(&results)
+    ))
+}
+
+fn baseline(contenders: &[Contender], options: &Options) -> Result<usize> {
+    let find = |name: &str| {
+        contenders.iter().position(|other| other.name == name && other.role != Role::Floor)
+    };
+    match &options.baseline {
+        Some(name) => {
+            Ok(find(name)
+                .ok_or(format!("--baseline: {name:?} does not run every workload here"))?)
+        }
+        None => Ok(find("mimalloc").unwrap_or(0)),
+    }
 }
 
 /// Asks the program itself, so that the workloads are listed in one place.
@@ -83,16 +108,13 @@ impl Workload {
     }
 
     fn into_row(self) -> Result<Row> {
-        let medians = |runs: &Vec<Readings>| {
-            if runs.is_empty() {
-                return Ok(None);
-            }
-            Ok(Some(Medians {
-                milliseconds: median(runs, |readings| readings.number("seconds"))? * 1e3,
-                peak_mebibytes: median(runs, |readings| readings.number("peak_rss"))? / MIB,
-            }))
+        let run = |readings: &Readings| {
+            Ok(Run {
+                milliseconds: readings.number("seconds")? * 1e3,
+                peak_mebibytes: readings.number("peak_rss")? / MIB,
+            })
         };
-        let medians = self.runs.iter().map(medians).collect::<Result<_>>()?;
-        Ok(Row { workload: self.name, group: self.group, medians })
+        let runs = self.runs.iter().map(|runs| runs.iter().map(run).collect());
+        Ok(Row { workload: self.name, group: self.group, runs: runs.collect::<Result<_>>()? })
     }
 }

@@ -1,9 +1,11 @@
-//! The medians of a finished comparison, and the ratios between them.
+//! The runs of a finished comparison, and the ratios between them.
 //! Contenders are referred to by their index in [`Results::contenders`].
 
+use super::ratio::Ratio;
 use crate::contender::{Contender, Role};
+use crate::measure::median;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Metric {
     Time,
     PeakRss,
@@ -20,7 +22,7 @@ impl Metric {
     }
 }
 
-pub struct Medians {
+pub struct Run {
     pub milliseconds: f64,
     pub peak_mebibytes: f64,
 }
@@ -28,37 +30,33 @@ pub struct Medians {
 pub struct Row {
     pub workload: String,
     pub group: String,
-    /// One per contender; `None` where it sat the workload out.
-    pub medians: Vec<Option<Medians>>,
+    /// For each contender, its run in each round; none if it sat the workload out.
+    pub runs: Vec<Vec<Run>>,
 }
 
 impl Row {
-    pub fn value(&self, metric: Metric, contender: usize) -> Option<f64> {
-        self.medians[contender].as_ref().map(|medians| match metric {
-            Metric::Time => medians.milliseconds,
-            Metric::PeakRss => medians.peak_mebibytes,
-        })
+    pub fn median(&self, metric: Metric, contender: usize) -> Option<f64> {
+        Some(median(self.values(metric, contender)?.collect()))
     }
 
-    pub fn ratio(&self, metric: Metric, contender: usize, against: usize) -> Option<f64> {
-        Some(self.value(metric, contender)? / self.value(metric, against)?)
+    fn values(&self, metric: Metric, contender: usize) -> Option<impl Iterator<Item = f64>> {
+        let value = move |run: &Run| match metric {
+            Metric::Time => run.milliseconds,
+            Metric::PeakRss => run.peak_mebibytes,
+        };
+        let runs = &self.runs[contender];
+        (!runs.is_empty()).then(|| runs.iter().map(value))
     }
 }
 
 pub struct Results<'a> {
     pub contenders: &'a [Contender],
     pub rows: Vec<Row>,
-    /// mimalloc, or the first contender if mimalloc was left out.
+    /// The contender that each workload's time is relative to.
     pub baseline: usize,
 }
 
-impl<'a> Results<'a> {
-    pub fn new(contenders: &'a [Contender], rows: Vec<Row>) -> Self {
-        let mut results = Self { contenders, rows, baseline: 0 };
-        results.baseline = results.find("mimalloc").unwrap_or(0);
-        results
-    }
-
+impl Results<'_> {
     pub fn find(&self, name: &str) -> Option<usize> {
         self.contenders.iter().position(|contender| contender.name == name)
     }
@@ -71,19 +69,24 @@ impl<'a> Results<'a> {
         (0..self.contenders.len()).filter(move |&index| self.contenders[index].role == role)
     }
 
+    /// The peer whose time over these rows is the shortest, by geometric mean.
+    pub fn best_peer(&self, rows: &[Row]) -> Option<usize> {
+        let time = |peer| Some((peer, ratio(rows, Metric::Time, peer, self.baseline)?.value));
+        let best = self.with_role(Role::Peer).filter_map(time).min_by(|a, b| a.1.total_cmp(&b.1));
+        best.map(|(peer, _)| peer)
+    }
+
     /// Each group's name and rows.
     pub fn groups(&self) -> impl Iterator<Item = (&str, &[Row])> {
         self.rows.chunk_by(|a, b| a.group == b.group).map(|rows| (rows[0].group.as_str(), rows))
     }
 }
 
-/// The geometric mean of the ratios, over the rows that both contenders ran.
-pub fn mean_ratio(rows: &[Row], metric: Metric, contender: usize, against: usize) -> Option<f64> {
-    geometric_mean(rows.iter().filter_map(|row| row.ratio(metric, contender, against)))
-}
-
-pub fn geometric_mean(values: impl Iterator<Item = f64>) -> Option<f64> {
-    let (count, log_sum) =
-        values.fold((0.0, 0.0), |(count, sum), value| (count + 1.0, sum + value.ln()));
-    (count > 0.0).then(|| f64::exp(log_sum / count))
+/// Compares the runs of the same round, over the rows that both contenders ran.
+pub fn ratio(rows: &[Row], metric: Metric, contender: usize, against: usize) -> Option<Ratio> {
+    let by_round = |row: &Row| {
+        let pairs = row.values(metric, contender)?.zip(row.values(metric, against)?);
+        Some(pairs.map(|(own, other)| own / other).collect())
+    };
+    Ratio::estimate(&Vec::from_iter(rows.iter().filter_map(by_round)))
 }

@@ -1,45 +1,33 @@
-//! The tables of time and of peak RSS: a row per workload, and a mean per group.
+//! The tables of time and of peak RSS, with a row for each workload.
 
-use super::results::{Metric, Results, mean_ratio};
+use std::slice;
+
+use super::results::Metric::{PeakRss, Time};
+use super::results::{Results, Row, ratio};
 use crate::table::{ABSENT, Table};
 
 pub fn render(results: &Results) -> String {
-    let mut text = String::new();
+    let time = table(results, |row, contender| {
+        if contender == results.baseline {
+            return Some(format!("{:.0} ms", row.median(Time, contender)?));
+        }
+        Some(ratio(slice::from_ref(row), Time, contender, results.baseline)?.with_margin())
+    });
+    let rss =
+        table(results, |row, contender| Some(format!("{:.1}", row.median(PeakRss, contender)?)));
     let baseline = results.name(results.baseline);
-    for (metric, unit) in [(Metric::Time, "ms"), (Metric::PeakRss, "MiB")] {
-        let (name, table) = (metric.name(), table(results, metric));
-        text += &format!(
-            "\n{name} in {unit} (and relative to {baseline}); lower is better.\n\n{table}"
-        );
-    }
-    if results.rows.iter().flat_map(|row| &row.medians).any(Option::is_none) {
-        text += "\n† Over only the workloads that it ran.\n";
-    }
-    text
+    format!("\nTime relative to {baseline}.\n\n{time}\nPeak RSS in MiB.\n\n{rss}")
 }
 
-fn table(results: &Results, metric: Metric) -> Table {
+fn table(results: &Results, cell: impl Fn(&Row, usize) -> Option<String>) -> Table {
     let contenders = || 0..results.contenders.len();
     let mut table = Table::new("workload", contenders().map(|index| results.name(index)));
     for (group, rows) in results.groups() {
+        table.push_heading(group);
         for row in rows {
-            let cell = |index| match (
-                row.value(metric, index),
-                row.ratio(metric, index, results.baseline),
-            ) {
-                (Some(value), Some(ratio)) => format!("{value:.1} ({ratio:.2})"),
-                _ => ABSENT.to_owned(),
-            };
+            let cell = |index| cell(row, index).unwrap_or(ABSENT.to_owned());
             table.push(&row.workload, contenders().map(cell));
         }
-        let mean = |index| match mean_ratio(rows, metric, index, results.baseline) {
-            Some(mean) if rows.iter().all(|row| row.medians[index].is_some()) => {
-                format!("**{mean:.2}**")
-            }
-            Some(mean) => format!("{mean:.2}†"),
-            None => ABSENT.to_owned(),
-        };
-        table.push(&format!("**{group}**, geometric mean"), contenders().map(mean));
     }
     table
 }

@@ -47,6 +47,11 @@ impl Block {
     }
 }
 
+/// What a small request might need.
+pub fn a_few_blocks() -> [Block; 6] {
+    [16, 48, 100, 256, 1000, 4000].map(|size| Block::new(size, size))
+}
+
 pub fn consume_all(blocks: impl IntoIterator<Item = Block>) -> u64 {
     blocks.into_iter().map(Block::consume).sum()
 }

@@ -41,6 +41,12 @@ fn dispatch(arguments: &[&str]) -> Option<()> {
         ["memory", "burst-in-order"] => memory::burst::once(memory::burst::Order::Allocation),
         ["memory", "burst-shuffled"] => memory::burst::once(memory::burst::Order::Shuffled),
         ["memory", "burst-repeated", count] => memory::burst::repeated(positive(count)?),
+        ["memory", "burst-trickle", seconds] => {
+            memory::burst::then_trickle(Duration::from_secs(positive(seconds)? as u64))
+        }
+        ["memory", "consumer-threads", count] => memory::consumers::run(positive(count)?),
+        ["memory", "zeroed-buffers", count] => memory::untouched::zeroed_buffers(positive(count)?),
+        ["memory", "release-pauses"] => memory::pauses::run(),
         ["memory", "shifting-sizes"] => memory::shifting_sizes::run(),
         ["memory", "trivial"] => memory::idle::trivial_program(),
         ["memory", "idle-threads", count] => memory::idle::idle_threads(positive(count)?),

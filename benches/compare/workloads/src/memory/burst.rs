@@ -4,7 +4,7 @@ use std::hint::black_box;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::block::Block;
+use crate::block::{Block, a_few_blocks};
 use crate::proc_self;
 use crate::random::Random;
 
@@ -16,6 +16,7 @@ const SURVIVORS: usize = 128;
 const SETTLING_TIME: Duration = Duration::from_secs(3);
 const PAUSE_BETWEEN_BURSTS: Duration = Duration::from_millis(100);
 const LIGHT_PAIRS_PER_MILLISECOND: usize = 100;
+const PAUSE_BETWEEN_REQUESTS: Duration = Duration::from_millis(500);
 
 /// The order in which the burst is freed.
 pub enum Order {
@@ -41,6 +42,27 @@ pub fn repeated(count: usize) {
         println!("faults_{repeat} {}", proc_self::page_faults() - faults_before);
     }
     settle_and_report();
+    black_box(survivors);
+}
+
+/// Two bursts, and then only a small request now and then. Reports how long it takes until the
+/// RSS is a tenth of its peak, or infinity if that is longer than `patience`.
+pub fn then_trickle(patience: Duration) {
+    black_box(burst(Order::Allocation));
+    light_work(PAUSE_BETWEEN_BURSTS);
+    let survivors = burst(Order::Allocation);
+    let start = Instant::now();
+    let seconds = loop {
+        if proc_self::rss() <= proc_self::peak_rss() / 10 {
+            break start.elapsed().as_secs_f64();
+        }
+        if start.elapsed() > patience {
+            break f64::INFINITY;
+        }
+        thread::sleep(PAUSE_BETWEEN_REQUESTS);
+        black_box(a_few_blocks());
+    };
+    println!("seconds {seconds}");
     black_box(survivors);
 }
 

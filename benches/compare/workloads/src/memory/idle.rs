@@ -4,12 +4,8 @@ use std::hint::black_box;
 use std::sync::Barrier;
 use std::thread;
 
-use crate::block::Block;
+use crate::block::a_few_blocks;
 use crate::proc_self;
-
-fn a_few_blocks() -> [Block; 6] {
-    [16, 48, 100, 256, 1000, 4000].map(|size| Block::new(size, size))
-}
 
 pub fn trivial_program() {
     let blocks = a_few_blocks();
