@@ -16,6 +16,9 @@ mod memory;
 
 mod report;
 
+#[cfg(feature = "profile")]
+mod profile;
+
 mod span;
 
 mod route;
@@ -40,6 +43,8 @@ pub use pool::{
     ClassedPool, Exhausted, FixedOptions, FixedPool, Pool, PoolError, PoolOptions, SyncPool,
     Threading,
 };
+#[cfg(feature = "profile")]
+pub use profile::{Amount, Measure, Profile, ProfileOptions};
 #[cfg(feature = "backtrace")]
 pub use report::Trace;
 pub use report::{ClassStats, Damage, Findings, MisuseKind, OnMisuse, Report, Stats};

@@ -1,0 +1,127 @@
+//! A snapshot with names for its addresses, which every format starts from.
+
+use core::fmt;
+use core::ops::Range;
+use std::collections::{BTreeMap, HashMap};
+use std::format;
+use std::string::String;
+use std::vec::Vec;
+
+use super::mappings::{self, Mapping};
+use super::origin::{self, Origin};
+use crate::profile::counts::{Counts, Measure};
+use crate::profile::snapshot::Snapshot;
+use crate::report::unwind::{self, Symbol};
+
+/// One function on a stack. Those that were inlined share an address with their caller.
+pub(super) struct Frame {
+    /// An address inside the call instruction, or zero for the unknown stack's only frame.
+    pub(super) address: usize,
+    pub(super) symbol: Symbol,
+    /// The function, or failing that the file and offset of the code. It is one line of text.
+    pub(super) name: String,
+    origin: Origin,
+}
+
+impl fmt::Display for Frame {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name)?;
+        match (&self.symbol.file, self.symbol.line) {
+            (Some(file), Some(line)) => write!(f, " ({}:{line})", printable(file)),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Replaces what a terminal would obey, and what XML forbids.
+fn printable(text: &str) -> String {
+    text.replace(|c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'), "\u{fffd}")
+}
+
+/// The index of the unknown stack's only frame.
+const UNKNOWN: usize = 0;
+
+pub(super) struct Named<'a> {
+    pub(super) snapshot: &'a Snapshot,
+    pub(super) measure: Measure,
+    pub(super) mappings: Vec<Mapping>,
+    /// Those of one address are together, innermost first.
+    pub(super) frames: Vec<Frame>,
+    /// Indices into `frames`, innermost first. No stack is empty.
+    pub(super) stacks: BTreeMap<Vec<usize>, Counts>,
+}
+
+impl<'a> Named<'a> {
+    pub(super) fn new(snapshot: &'a Snapshot, measure: Measure) -> Self {
+        let own_sources = own_sources();
+        let mappings = unwind::inspect_code(mappings::of_this_process);
+        let (frames, stacks) = Default::default();
+        let mut named = Self { snapshot, measure, mappings, frames, stacks };
+        let unknown = Symbol { function: Some("[unknown stack]".into()), ..Symbol::default() };
+        named.add_frames(0, std::vec![unknown], None);
+
+        // In order of address, so that each library's debug information is read once.
+        let mut addresses = snapshot.addresses.clone();
+        addresses.sort_unstable();
+        addresses.dedup();
+        let mut frames_at = HashMap::new();
+        for address in addresses {
+            let frames =
+                named.add_frames(address - 1, unwind::resolve(address), own_sources.as_deref());
+            frames_at.insert(address, frames);
+        }
+
+        // The parsed debug information can be larger than the heap that it explains.
+        unwind::inspect_code(backtrace::clear_symbol_cache);
+
+        for (addresses, counts) in snapshot.stacks() {
+            let all: Vec<_> = addresses.iter().flat_map(|at| frames_at[at].clone()).collect();
+            let shown = origin::shown(&all, |frame| named.frames[frame].origin);
+            let stack = if shown.is_empty() { std::vec![UNKNOWN] } else { shown };
+            let sum = named.stacks.entry(stack).or_default();
+            *sum = *sum + counts;
+        }
+        named.stacks.retain(|_, counts| !counts.is_empty());
+        named
+    }
+
+    fn add_frames(
+        &mut self,
+        address: usize,
+        mut symbols: Vec<Symbol>,
+        own_sources: Option<&str>,
+    ) -> Range<usize> {
+        if symbols.is_empty() {
+            symbols.push(Symbol::default());
+        }
+        let added = self.frames.len()..self.frames.len() + symbols.len();
+        for symbol in symbols {
+            let name = symbol.function.clone().unwrap_or_else(|| match self.mapping_at(address) {
+                Some(mapping) => self.mappings[mapping].describe(address),
+                None => format!("{address:#x}"),
+            });
+            let origin = Origin::of(&symbol, own_sources);
+            self.frames.push(Frame { address, symbol, name: printable(&name), origin });
+        }
+        added
+    }
+
+    pub(super) fn mapping_at(&self, address: usize) -> Option<usize> {
+        self.mappings.iter().position(|mapping| mapping.addresses.contains(&address))
+    }
+
+    /// What a reader must know to trust the figures.
+    pub(super) fn caveat(&self) -> Option<String> {
+        let dropped = self.snapshot.dropped_samples;
+        (dropped > 0).then(|| {
+            format!("The profiler's memory limit kept {dropped} samples out of the live figures.")
+        })
+    }
+}
+
+/// This crate's `src` folder, as the debug information spells it.
+fn own_sources() -> Option<String> {
+    let inside_this_function = (own_sources as *const ()).addr() + 1;
+    let file = unwind::resolve(inside_this_function).pop()?.file?.replace('\\', "/");
+    file.strip_suffix("profile/output/named.rs").map(String::from)
+}

@@ -1,0 +1,69 @@
+//! The largest stacks, as text.
+
+use core::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::format;
+use std::string::{String, ToString};
+use std::vec::Vec;
+
+use super::named::Named;
+use crate::profile::counts::{Counts, Measure};
+
+/// Stacks that agree in so many of their innermost lines share a row.
+const FRAMES: usize = 5;
+
+const COLUMNS: [Measure; 3] = [Measure::Live, Measure::AtPeak, Measure::Allocated];
+
+pub(super) fn lay_out(named: &Named, most_rows: usize) -> String {
+    let mut lines = Vec::from([match named.snapshot.interval {
+        0 => return "No heap profile: profiling has not been started.".into(),
+        1 => "Heap profile of every allocation".into(),
+        bytes => format!("Heap profile, estimated from a sample every {}", size(bytes as i64)),
+    }]);
+    lines.extend(named.caveat());
+    lines.push(COLUMNS.map(|measure| cell(measure.label(), "blocks")).concat());
+    lines.push(figures(named.snapshot.total()) + "  total");
+
+    let mut rows = BTreeMap::<Vec<String>, Counts>::new();
+    for (stack, &counts) in &named.stacks {
+        let shown = stack.iter().take(FRAMES);
+        let row = rows.entry(shown.map(|&at| named.frames[at].to_string()).collect()).or_default();
+        *row = *row + counts;
+    }
+    let mut rows = Vec::from_iter(rows);
+    rows.sort_by_key(|(_, counts)| {
+        Reverse((counts.get(named.measure).bytes, counts.allocated.bytes))
+    });
+    let rest = rows.split_off(most_rows.min(rows.len()));
+
+    for (frames, counts) in rows {
+        let figures = figures(counts);
+        lines.push(format!("{figures}  {}", frames[0]));
+        let indent = figures.len() + 4;
+        lines.extend(frames[1..].iter().map(|caller| format!("{:indent$}{caller}", "")));
+    }
+    if !rest.is_empty() {
+        let sum = rest.iter().fold(Counts::default(), |sum, &(_, counts)| sum + counts);
+        lines.push(format!("{}  {} more", figures(sum), rest.len()));
+    }
+    lines.join("\n")
+}
+
+fn cell(bytes: &str, blocks: &str) -> String {
+    format!("{bytes:>11} {blocks:>8}")
+}
+
+fn figures(counts: Counts) -> String {
+    let amounts = COLUMNS.map(|measure| counts.get(measure));
+    amounts.map(|amount| cell(&size(amount.bytes), &amount.blocks.to_string())).concat()
+}
+
+fn size(bytes: i64) -> String {
+    match (bytes.unsigned_abs().max(1).ilog2() / 10).min(4) {
+        0 => format!("{bytes} B"),
+        power => {
+            let unit = ["KiB", "MiB", "GiB", "TiB"][power as usize - 1];
+            format!("{:.1} {unit}", bytes as f64 / (1u64 << (10 * power)) as f64)
+        }
+    }
+}
