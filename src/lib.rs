@@ -53,7 +53,9 @@ pub use report::{ClassStats, Damage, Findings, MisuseKind, OnMisuse, Report, Sta
 #[cfg(feature = "__testing")]
 #[doc(hidden)]
 pub mod __testing {
-    pub use crate::memory::os::faults::{Request, pretend_page_size, refuse_requests};
+    pub use crate::heap::{LARGEST_POOLED, LockCounts, lock_counts, slow_calls};
+    pub use crate::memory::os::faults::{pretend_page_size, refuse_requests};
+    pub use crate::memory::os::{Request, processors};
 }
 
 /// The manual's examples are tests too.

@@ -19,8 +19,8 @@ pub struct SizeClass(u8);
 impl SizeClass {
     /// The largest size that the inlined fast paths serve.
     pub(crate) const SMALL_MAX: usize = 4 << 10;
-    /// The largest pooled size.
-    pub(crate) const MAX: usize = 1 << 20;
+    /// The largest class. Larger blocks are runs of slices.
+    pub(crate) const MAX: usize = 256 << 10;
     const SMALL_COUNT: usize =
         SMALL_STEPS * (1 + (Self::SMALL_MAX / (GRAIN * SMALL_STEPS)).ilog2() as usize);
     pub(crate) const COUNT: usize =
@@ -33,14 +33,11 @@ impl SizeClass {
         if last >= Self::SMALL_MAX {
             return None;
         }
-        let class = Self(SMALL_INDEX[last / GRAIN]);
-        // SAFETY: the table holds only small classes. Saying so removes the cache's test for it.
-        unsafe { core::hint::assert_unchecked(class.is_small()) };
-        Some(class)
+        Some(Self(SMALL_INDEX[last / GRAIN]))
     }
 
-    /// The class of any pooled layout. `None` for a size of zero.
-    #[inline]
+    /// `None` for a size of zero, and above the largest class.
+    #[inline(always)]
     pub(crate) const fn of(layout: Layout) -> Option<Self> {
         let last = last_byte(layout);
         if last < Self::SMALL_MAX {
@@ -63,10 +60,6 @@ impl SizeClass {
         (0..Self::COUNT as u8).map(Self)
     }
 
-    pub(crate) fn large() -> impl DoubleEndedIterator<Item = Self> {
-        (Self::SMALL_COUNT as u8..Self::COUNT as u8).map(Self)
-    }
-
     #[inline(always)]
     pub(crate) const fn to_byte(self) -> u8 {
         self.0
@@ -79,6 +72,7 @@ impl SizeClass {
         unsafe { &*table.as_ptr().add(self.0 as usize) }
     }
 
+    #[cfg(any(feature = "std", test))]
     #[inline(always)]
     pub(crate) const fn is_small(self) -> bool {
         (self.0 as usize) < Self::SMALL_COUNT

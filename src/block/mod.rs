@@ -3,10 +3,14 @@
 pub(crate) mod annotate;
 mod class;
 mod free_list;
+#[cfg(feature = "std")]
 mod prefetch;
 mod slots;
 
 pub(crate) use class::SizeClass;
-pub(crate) use free_list::{Block, FreeList, Run};
+pub(crate) use free_list::{Block, FreeList};
+#[cfg(feature = "std")]
 pub(crate) use prefetch::{CACHE_LINE, prefetch};
+#[cfg(feature = "std")]
+pub(crate) use slots::unlikely;
 pub(crate) use slots::{Slots, Stride};

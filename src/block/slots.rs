@@ -90,7 +90,7 @@ impl Slots {
 /// Keeps a failed check a branch, so that the caller does not test its result a second time.
 #[cold]
 #[inline]
-fn unlikely() {}
+pub(crate) fn unlikely() {}
 
 #[cfg(test)]
 mod tests {

@@ -10,7 +10,7 @@ use super::record::{Patterns, Record, Status};
 use super::state::{LazyState, State};
 use crate::memory::Lock;
 use crate::report::{Findings, Ledger, MisuseKind, OnMisuse, Report, Stats};
-use crate::route::{Place, RawAlloc};
+use crate::route::RawAlloc;
 
 /// The debugging form of an allocator: a [`DebugAlloc`](crate::DebugAlloc),
 /// [`DebugPool`](crate::DebugPool), [`DebugSyncPool`](crate::DebugSyncPool) or
@@ -89,7 +89,7 @@ impl<A: Inner> Debugging<A> {
 
     /// Whether `ptr` points into the pool's memory, allocated or not. Any address may be asked about.
     pub fn owns(&self, ptr: *const u8) -> bool {
-        !matches!(self.inner.locate(ptr.addr(), None), Ok(Place::Foreign))
+        self.inner.contains(ptr.addr())
     }
 
     /// Chooses what happens on a finding.

@@ -63,6 +63,19 @@ impl DebugAlloc {
     pub fn set_huge_pages(&self, allowed: bool) {
         self.inner.set_huge_pages(allowed);
     }
+
+    /// See [`PoolAlloc::set_limit`]. Fenceposts count towards the limit.
+    pub fn set_limit(&self, bytes: Option<usize>) {
+        self.inner.set_limit(bytes);
+    }
+
+    /// See [`PoolAlloc::start_background_release`]. Freed blocks that are still being watched stay.
+    ///
+    /// # Errors
+    /// If the operating system refuses the thread.
+    pub fn start_background_release(&self) -> std::io::Result<()> {
+        self.inner.start_background_release()
+    }
 }
 
 impl Default for DebugAlloc {

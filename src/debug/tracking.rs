@@ -13,7 +13,7 @@ use super::state::{self, State};
 use crate::memory::backing::sealed::Source;
 use crate::memory::wait_for;
 use crate::report::{Fault, MisuseKind, Report};
-use crate::route::{Interface, Place, RawAlloc, Zeroing, deallocate_or, is_plausible};
+use crate::route::{Interface, Place, RawAlloc, Zeroing, free_fast, is_plausible};
 
 /// A resized block moves, which puts its old place in quarantine. But if it is forwarded or as large
 /// as this, a small step is left to the pool, so that growing by such steps takes linear time.
@@ -420,11 +420,8 @@ unsafe impl<A: Inner> RawAlloc for Debugging<A> {
         // SAFETY: passed on to the caller. A payload is never on a block boundary, so the pool's
         // fast path declines it.
         unsafe {
-            let slow = move |ptr, layout| self.deallocate_slow(ptr, layout, via);
-            if self.options.samples() {
-                deallocate_or(&self.inner, ptr, layout, slow)
-            } else {
-                slow(ptr, layout)
+            if !(self.options.samples() && free_fast(&self.inner, ptr, layout)) {
+                self.deallocate_slow(ptr, layout, via);
             }
         }
     }
@@ -437,7 +434,8 @@ unsafe impl<A: Inner> RawAlloc for Debugging<A> {
         new: Layout,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
-        let is_plain = |class| self.inner.locate_fast(ptr.addr(), class).is_some();
+        let is_plain =
+            |class| matches!(self.inner.locate(ptr.addr(), Some(class)), Ok(Place::Pooled(_)));
         // SAFETY: passed on to the caller.
         unsafe {
             if self.options.samples()

@@ -1,133 +1,199 @@
-//! The shelves that all threads share.
-//!
-//! Each thread makes its spans in one of several *shards*, which keeps threads off one another's
-//! locks and cache lines. A span belongs to no thread: any may free into it or take from it.
+//! Each shard's central lists, which stand between the thread caches and the page heaps.
 
-use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use core::mem::MaybeUninit;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::address_map::{self, SLICE};
-use super::pages;
-use crate::block::{Run, SizeClass};
-use crate::memory::{Lock, LockGuard};
-use crate::report::FirstFault;
-use crate::span::{Depot, Reach, Shelf, Span, SpanList, Tag};
+use super::huge_pages::Purpose;
+use super::shards::{LockKind, MOST_SHARDS, Shard, Trip, locked};
+use super::{limit, pages};
+use crate::block::{Block, SizeClass};
+use crate::memory::{Lock, os};
+use crate::span::{CentralList, Run, Span, Tag};
 
-const SHARDS: u8 = 16;
+/// Taking from another shard shares its spans' cache lines, which is worth it only for this much.
+const PLENTY_BYTES: usize = 64 << 10;
+/// How many emptied spans are gathered under one lock.
+const RETIRED_AT_ONCE: usize = 16;
 
-#[repr(align(128))]
-struct Shelves([Lock<Shelf>; SizeClass::COUNT]);
-
-/// No two of these locks are held together, except for a fork.
-static SHELVES: [Shelves; SHARDS as usize] =
-    [const { Shelves([const { Lock::new(Shelf::new()) }; SizeClass::COUNT]) }; SHARDS as usize];
-static SHARDS_IN_USE: AtomicU8 = AtomicU8::new(1);
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) struct Shard(u8);
-
-impl Shard {
-    pub(super) const FIRST: Self = Self(0);
-
-    /// The shard of the `nth` thread cache.
-    pub(super) fn assign(nth: usize) -> Self {
-        let index = (nth % usize::from(SHARDS)) as u8;
-        SHARDS_IN_USE.fetch_max(index + 1, Relaxed);
-        Self(index)
-    }
-
-    fn in_use() -> impl Iterator<Item = Self> {
-        (0..SHARDS_IN_USE.load(Relaxed)).map(Self)
-    }
-
-    #[inline]
-    fn shelf(self, class: SizeClass) -> &'static Lock<Shelf> {
-        class.entry(&SHELVES[usize::from(self.0 % SHARDS)].0)
-    }
+#[repr(align(64))]
+struct Shared {
+    list: Lock<CentralList>,
+    /// For other shards to read without the lock.
+    has_plenty: AtomicBool,
 }
 
-pub(super) fn all_locks() -> impl Iterator<Item = &'static Lock<Shelf>> {
-    SHELVES.iter().flat_map(|shelves| &shelves.0)
+static SHARED: [[Shared; SizeClass::COUNT]; MOST_SHARDS] = [const {
+    [const { Shared { list: Lock::new(CentralList::new()), has_plenty: AtomicBool::new(false) } };
+        SizeClass::COUNT]
+}; MOST_SHARDS];
+
+#[inline(always)]
+fn shared(shard: Shard, class: SizeClass) -> &'static Shared {
+    class.entry(shard.entry(&SHARED))
 }
 
-/// Locks each of the class's shelves in turn.
-pub(super) fn visit_shelves(class: SizeClass, visit: &mut dyn FnMut(&Shelf)) {
-    Shard::in_use().for_each(|shard| visit(&shard.shelf(class).lock()));
+pub(super) fn locks_of(shard: Shard) -> impl Iterator<Item = &'static Lock<CentralList>> {
+    shard.entry(&SHARED).iter().map(|shared| &shared.list)
 }
 
-/// The heap, as a thread of `shard` sees it.
-pub(super) struct Central<'a> {
-    pub(super) shard: Shard,
-    pub(super) faults: &'a FirstFault,
+#[inline(always)]
+pub(super) fn with_list<R>(
+    shard: Shard,
+    class: SizeClass,
+    section: impl FnOnce(&CentralList) -> R,
+) -> R {
+    let shared = shared(shard, class);
+    locked(&shared.list, LockKind::CentralList, |list| {
+        let result = section(list);
+        shared.has_plenty.store(list.free() * class.size() >= PLENTY_BYTES, Relaxed);
+        result
+    })
 }
 
-impl Central<'_> {
-    #[inline]
-    fn take_from(&self, shard: Shard, class: SizeClass, want: usize) -> Option<Run> {
-        // SAFETY: the shelf is the class's.
-        let supply = unsafe { shard.shelf(class).lock().take(class, want, self.faults) };
-        supply.link()
+/// Blocks that `fetch` has put at the start of a slice, the one to use first last.
+#[derive(Clone, Copy)]
+pub(super) struct Fetched {
+    /// At least one.
+    pub(super) count: usize,
+    pub(super) are_zeroed: bool,
+}
+
+/// # Safety
+/// Any span is new and of the class.
+#[inline]
+unsafe fn take(
+    shard: Shard,
+    class: SizeClass,
+    new: Option<Span>,
+    blocks: &mut [MaybeUninit<Block>],
+) -> Option<Fetched> {
+    // SAFETY: the caller's promise, and the list is the class's and the shard's.
+    let (count, are_zeroed) = with_list(shard, class, |list| unsafe {
+        new.into_iter().for_each(|span| list.add(span));
+        list.take((class, shard.to_byte()), blocks)
+    });
+    (count > 0).then_some(Fetched { count, are_zeroed })
+}
+
+/// Gets up to as many blocks as there are places, which is at least one. It prefers the shard's own
+/// spans, then a new span in resident memory, then another shard's spans, and only then new memory.
+#[inline]
+pub(super) fn fetch(
+    class: SizeClass,
+    blocks: &mut [MaybeUninit<Block>],
+    trip: &Trip,
+) -> Option<Fetched> {
+    // SAFETY: no span is added.
+    let mut take_from = |shard| unsafe { take(shard, class, None, blocks) };
+    if let Some(fetched) = take_from(trip.shard) {
+        return Some(fetched);
     }
-
-    /// # Safety
-    /// The run is fresh from `pages`, and large enough for a block.
-    #[inline]
-    unsafe fn take_from_new(&self, run: Span, class: SizeClass, want: usize) -> Option<Run> {
-        // SAFETY: the caller's promise, and the shelf is the class's and the shard's.
-        let supply = unsafe {
-            let shelf = self.shard.shelf(class).lock();
-            shelf.add(run, class, self.shard.0);
-            shelf.take(class, want, self.faults)
-        };
-        supply.link()
-    }
-}
-
-// SAFETY: the blocks come from the class's shelves, and the map gives each address its own tag.
-unsafe impl Depot for Central<'_> {
-    fn fetch(&self, class: SizeClass, want: usize, reach: Reach) -> Option<Run> {
-        if let Some(run) = self.take_from(self.shard, class, want) {
-            return Some(run);
-        }
-        let slices = Span::slices_for(class, want, SLICE);
-        let mut run = pages::take_dirty(slices);
-        if run.is_none() && reach == Reach::Anywhere {
-            // Sharing another thread's span is slower than a new one, but better than growing.
-            let mut others = Shard::in_use().filter(|&shard| shard != self.shard);
-            if let Some(run) = others.find_map(|shard| self.take_from(shard, class, want)) {
-                return Some(run);
+    let slices = pages::whole_pages(Span::slices_for(class, 1, SLICE));
+    let taken = match pages::take_resident(slices, trip) {
+        Some(taken) => taken,
+        None => {
+            let has_plenty = |shard: &Shard| shared(*shard, class).has_plenty.load(Relaxed);
+            if let Some(fetched) =
+                trip.shard.and_others().filter(has_plenty).find_map(&mut take_from)
+            {
+                return Some(fetched);
             }
-            run = pages::take_any(slices);
-        }
-        // SAFETY: the run was just taken, and has room for `want` blocks.
-        unsafe { self.take_from_new(run?, class, want) }
-    }
-
-    #[inline]
-    fn tag(&self, address: usize) -> Option<&Tag> {
-        address_map::tag(address)
-    }
-
-    #[inline]
-    unsafe fn take_back(&self, class: SizeClass, runs: impl Iterator<Item = (Span, Run)>) {
-        let retired = SpanList::new();
-        let mut held: Option<(Shard, LockGuard<'_, Shelf>)> = None;
-        for (span, run) in runs {
-            let shard = Shard(span.shard());
-            held.take_if(|(locked, _)| *locked != shard);
-            let (_, shelf) = held.get_or_insert_with(|| (shard, shard.shelf(class).lock()));
-            // SAFETY: the caller's promise, and the span names its shard.
-            if let Some(span) = unsafe { shelf.take_back(span, run, self.faults) } {
-                retired.push(span);
+            let purpose = if class.is_small() { Purpose::SmallBlocks } else { Purpose::Buffer };
+            match pages::take_any(slices, purpose, trip) {
+                Some(taken) => taken,
+                None => return trip.shard.and_others().find_map(take_from),
             }
         }
-        drop(held);
-        if retired.first().is_some() {
-            // SAFETY: the shelves retired them.
-            unsafe { pages::put(&retired) };
+    };
+    // SAFETY: the run was just taken, and holds a block.
+    unsafe {
+        if !pages::charge_bitmap(taken.run, Span::planes_for(taken.run, class)) {
+            pages::put(taken.run, false, trip);
+            return None;
         }
+        take(trip.shard, class, Some(Span::new(taken.run, class, taken.stale.is_empty())), blocks)
     }
+}
 
-    fn faults(&self) -> &FirstFault {
-        self.faults
+/// Sends blocks home to their spans, taking each shard's lock once. It leaves `blocks` in disorder.
+///
+/// # Safety
+/// The blocks are the caller's to give up, or else misuse that their tags or bitmaps show.
+#[inline]
+pub(super) unsafe fn give(class: SizeClass, mut blocks: &mut [Block], trip: &Trip) {
+    let shard_of = |tag: Option<&Tag>| Shard::from_byte(tag.map_or(0, Tag::shard));
+    while let Some(first) = blocks.first() {
+        let shard = shard_of(address_map::any_tag(first.address()));
+        let (mut retired, mut retired_count) = ([MaybeUninit::<Run>::uninit(); RETIRED_AT_ONCE], 0);
+        let (mut next, mut kept) = (0, 0);
+        with_list(shard, class, |list| {
+            while let Some(rest @ &[block, ..]) = blocks.get(next..) {
+                let tag = address_map::any_tag(block.address());
+                if shard_of(tag) != shard || retired_count == RETIRED_AT_ONCE {
+                    blocks.swap(kept, next);
+                    (next, kept) = (next + 1, kept + 1);
+                    continue;
+                }
+                // SAFETY: a span of this class and shard is this list's.
+                let outcome = tag.map(|tag| unsafe {
+                    list.give((tag, class, shard.to_byte()), rest, &trip.faults)
+                });
+                let (given, emptied) = outcome.unwrap_or((0, None));
+                if given == 0 {
+                    trip.faults.note(Tag::diagnose(block.address(), SLICE, address_map::tag));
+                }
+                if let (Some(run), Some(place)) = (emptied, retired.get_mut(retired_count)) {
+                    place.write(run);
+                    retired_count += 1;
+                }
+                next += given.max(1);
+            }
+        });
+        for run in retired.iter().take(retired_count) {
+            // SAFETY: so many were written, each an empty span.
+            unsafe { pages::put(run.assume_init(), false, trip) };
+        }
+        blocks = blocks.get_mut(..kept).unwrap_or_default();
+    }
+}
+
+/// Whether a block's span has it as free.
+#[inline(never)]
+pub(super) fn is_free(class: SizeClass, block: Block) -> bool {
+    address_map::any_tag(block.address()).is_some_and(|tag| {
+        let shard = Shard::from_byte(tag.shard());
+        // SAFETY: the list is the class's and the shard's.
+        with_list(shard, class, |list| unsafe { list.has((tag, class, shard.to_byte()), block) })
+    })
+}
+
+/// Releases the free pages inside spans.
+pub(super) fn release_free_pages(trip: &Trip) {
+    let page = os::page_size();
+    for (shard, class) in
+        Shard::in_use().flat_map(|shard| SizeClass::all().map(move |class| (shard, class)))
+    {
+        // Spans that are done go to the back, so this sees each once whatever other threads do.
+        let mut left = with_list(shard, class, CentralList::free);
+        while left > 0
+            && let Some((free, loan)) = with_list(shard, class, |list| list.lend_next(class, page))
+        {
+            left = left.saturating_sub(free);
+            let Some(loan) = loan else { continue };
+            // SAFETY: the loan owns the blocks on those pages, and goes back to its own list. A run
+            // that the list returns is empty.
+            unsafe {
+                let bytes: usize = loan
+                    .stretches()
+                    .filter(|&pages| os::discard(pages))
+                    .map(|pages| pages.len())
+                    .sum();
+                let (more, emptied) =
+                    with_list(shard, class, |list| list.repay(loan, bytes / page));
+                limit::note_released(more * page);
+                emptied.into_iter().for_each(|run| pages::put(run, false, trip));
+            }
+        }
     }
 }

@@ -1,11 +1,43 @@
 //! Layer 6, the process-wide heap behind `PoolAlloc`.
+//!
+//! Each module imports only from those before it in this list.
 
 mod address_map;
-mod central;
-mod pages;
-mod pool_alloc;
-mod registry;
+
+mod limit;
+
+mod shards;
+
+mod huge_pages;
 mod retention;
+
+mod pages;
+
+mod large;
+mod release;
+
+mod central;
+
+mod cache;
+mod pulse;
+
+mod registry;
+
+mod sweep;
+
+mod background;
+
 mod thread;
 
+mod pool_alloc;
+
+mod routing;
+
+#[cfg(feature = "__testing")]
+pub use large::LARGEST_POOLED;
 pub use pool_alloc::PoolAlloc;
+#[cfg(feature = "__testing")]
+pub use {
+    shards::counts::{LockCounts, lock_counts},
+    thread::slow_calls,
+};

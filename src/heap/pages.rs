@@ -1,219 +1,373 @@
-//! The heap's slices: mapped from the operating system, and given back to it.
+//! Each shard's page heap: runs for spans and large blocks, from chunks that are mapped here.
 
+use core::ops::Range;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::address_map::{self, SLICE};
-use super::retention::Retention;
-use crate::memory::os::{self, Instant};
-use crate::memory::{Growth, Lock};
-use crate::span::{Arena, Chunk, Residency, Span, SpanList};
+use super::huge_pages::{self, HUGE_PAGE, LONG, Purpose};
+use super::limit;
+use super::retention::{Retention, Usage, epoch};
+use super::shards::{LockKind, MOST_SHARDS, Shard, Trip, locked};
+use crate::memory::{Growth, Lock, os};
+use crate::span::{Chunk, Geometry, PageHeap, Run, Site, Taken, Vacancy};
 
 const GROWTH: Growth = Growth {
-    first: 2 << 20,
+    first: HUGE_PAGE,
     factor: 2,
-    largest: if usize::BITS > 32 { 64 << 20 } else { 16 << 20 },
+    largest: if usize::BITS > 32 { 256 << 20 } else { 32 << 20 },
 };
-/// Below this size a heap uses no huge pages, so that small programs stay small.
-const HUGE_PAGES_FROM: usize = 4 << 20;
-const HUGE_PAGE: usize = 2 << 20;
-
-static HUGE_PAGES_ALLOWED: AtomicBool = AtomicBool::new(true);
+/// With this much vacant, it matters how soon a quiet program next reads the clock.
+const MUCH_VACANT: usize = SLICE.within(8 << 20);
 
 pub(super) struct Pages {
-    pub(super) arena: Arena,
-    retention: Retention,
-    /// All the physical memory ever given back, wrapping.
-    released_bytes: usize,
+    pub(super) heap: PageHeap,
+    pub(super) retention: Retention,
 }
 
-/// Taken after a shelf's lock, if both are held.
-pub(super) static PAGES: Lock<Pages> =
-    Lock::new(Pages { arena: Arena::new(), retention: Retention::new(), released_bytes: 0 });
+#[repr(align(128))]
+struct Shared {
+    pages: Lock<Pages>,
+    /// For other shards to read without the lock.
+    long_resident_slices: AtomicUsize,
+}
+
+static SHARED: [Shared; MOST_SHARDS] = [const {
+    Shared {
+        pages: Lock::new(Pages { heap: PageHeap::new(), retention: Retention::new() }),
+        long_resident_slices: AtomicUsize::new(0),
+    }
+}; MOST_SHARDS];
+
+/// The usable slices of all chunks.
+static ALL_SLICES: AtomicUsize = AtomicUsize::new(0);
 
 impl Pages {
-    fn dirty(&self) -> usize {
-        self.arena.vacant_slices(Residency::Dirty)
-    }
-
-    fn used(&self) -> usize {
-        let vacant = self.dirty() + self.arena.vacant_slices(Residency::Clean);
-        SLICE.within(self.arena.reserved_bytes()) - vacant
-    }
-
     #[inline]
-    fn take_dirty(&mut self, slices: usize) -> Option<Span> {
-        let run = self.arena.take(slices, Residency::Dirty)?;
-        self.retention.note_dirty(self.dirty());
-        Some(run)
-    }
-
-    fn take_clean(&mut self, slices: usize) -> Option<Span> {
-        let run = self.arena.take(slices, Residency::Clean)?;
-        // SAFETY: the run is in a mapped chunk, and goes back untouched if it cannot be used.
-        unsafe {
-            if !os::reuse(run.start(), run.len()) {
-                self.arena.put(run, Residency::Clean);
-                return None;
-            }
-        }
-        self.retention.note_faulted(slices, Instant::now);
-        let chunk = run.chunk();
-        if self.wants_huge_pages() && chunk.clean_slices() < chunk.slices() / 4 {
-            set_huge_pages(chunk, true);
-        }
-        Some(run)
-    }
-
-    fn wants_huge_pages(&self) -> bool {
-        HUGE_PAGES_ALLOWED.load(Relaxed) && self.arena.reserved_bytes() >= HUGE_PAGES_FROM
-    }
-
-    /// Maps a chunk with room for `slices`. Holding the lock keeps racing threads to one chunk.
-    #[cold]
-    fn grow(&mut self, slices: usize) -> Option<()> {
-        let least = Chunk::bytes_for(slices, SLICE).max(os::page_size()).next_power_of_two();
-        let (start, len) =
-            GROWTH.candidates(self.arena.reserved_bytes(), least).find_map(|len| {
-                // Aligned to its size, a chunk is whole huge pages and lies in one leaf of the map.
-                let len = 1 << len.ilog2();
-                Some((os::map(len, len)?, len))
-            })?;
-        let Some(tags) = address_map::claim(start.addr().get()) else {
-            // SAFETY: the mapping is new and unused.
-            unsafe { os::unmap(start, len) };
-            return None;
-        };
-        let huge_pages = self.wants_huge_pages();
-        os::advise_huge_pages(start, len, huge_pages);
-        // SAFETY: the mapping is aligned and large enough. No other chunk is at this address, so its
-        // tags are foreign, and they are all in one leaf.
-        unsafe {
-            let whole = Span::format_chunk(start, len, SLICE, Some(tags));
-            whole.chunk().huge_pages.set(huge_pages);
-            self.arena.add_chunk(whole, Residency::Clean);
-        }
-        Some(())
+    pub(super) fn usage(&self) -> Usage {
+        let (all, vacant) = (self.heap.usable_slices(), self.heap.resident_slices());
+        let share = (all * 256).checked_div(ALL_SLICES.load(Relaxed)).unwrap_or(0);
+        Usage { used: all - vacant - self.heap.released_slices(), vacant, share }
     }
 }
 
-fn set_huge_pages(chunk: Chunk, wanted: bool) {
-    if chunk.huge_pages.replace(wanted) != wanted {
-        os::advise_huge_pages(chunk.start(), chunk.len(), wanted);
-    }
+pub(super) fn lock_of(shard: Shard) -> &'static Lock<Pages> {
+    &shard.entry(&SHARED).pages
 }
 
-pub(super) fn allow_huge_pages(allowed: bool) {
-    let pages = PAGES.lock();
-    HUGE_PAGES_ALLOWED.store(allowed, Relaxed);
-    if !allowed {
-        pages.arena.chunks().for_each(|chunk| set_huge_pages(chunk, false));
-    }
-}
-
-/// Asks for huge pages under a block of the system allocator's that is sure to hold a whole one.
-pub(super) fn advise_forwarded(block: NonNull<[u8]>) {
-    if block.len() >= 2 * HUGE_PAGE && HUGE_PAGES_ALLOWED.load(Relaxed) {
-        os::advise_huge_pages(block.cast(), block.len(), true);
-    }
-}
-
-/// A run that already has physical memory.
 #[inline]
-pub(super) fn take_dirty(slices: usize) -> Option<Span> {
-    PAGES.lock().take_dirty(slices)
-}
-
-/// A run from anywhere, a new chunk included.
-pub(super) fn take_any(slices: usize) -> Option<Span> {
-    let mut pages = PAGES.lock();
-    pages.take_dirty(slices).or_else(|| {
-        if !pages.arena.has_run(slices, Residency::Clean) {
-            pages.grow(slices)?;
-        }
-        pages.take_clean(slices)
+pub(super) fn with_pages<R>(shard: Shard, section: impl FnOnce(&mut Pages) -> R) -> R {
+    let shared = shard.entry(&SHARED);
+    locked(&shared.pages, LockKind::PageHeap, |pages| {
+        let result = section(pages);
+        shared.long_resident_slices.store(pages.heap.long_resident_slices(), Relaxed);
+        result
     })
 }
 
+#[inline]
+pub(super) fn shard_of(run: Run) -> Shard {
+    Shard::from_byte(run.chunk().shard)
+}
+
+/// Every run is whole pages, so that all of any can be released.
+#[inline]
+pub(super) fn whole_pages(slices: usize) -> usize {
+    let mask = SLICE.holding(os::page_size()) - 1;
+    (slices + mask) & !mask
+}
+
+pub(super) fn has_resident(shard: Shard) -> bool {
+    shard.entry(&SHARED).long_resident_slices.load(Relaxed) > 0
+}
+
+/// A run that has physical memory already, from any shard.
+#[inline]
+pub(super) fn take_resident(slices: usize, trip: &Trip) -> Option<Taken> {
+    // The run that is on show may be the shortest of its bin.
+    let may_have = |shard: &Shard| {
+        shard.entry(&SHARED).long_resident_slices.load(Relaxed) >= slices - slices / 8
+    };
+    trip.shard.and_others().filter(may_have).find_map(|shard| {
+        with_pages(shard, |pages| {
+            let site = pages.heap.find_resident(slices)?;
+            pages.retention.note_taken(slices, 0, trip.now);
+            // SAFETY: the site was just found.
+            Some(unsafe { pages.heap.take(site) })
+        })
+    })
+}
+
+/// A run from anywhere, a new chunk included.
+pub(super) fn take_any(slices: usize, purpose: Purpose, trip: &Trip) -> Option<Taken> {
+    let huge = huge_pages::are_wanted(trip.shard, slices * SLICE.bytes(), purpose);
+    let attempt = |shard| take_at(shard, (purpose, huge), trip, |heap| heap.find(slices));
+    loop {
+        match attempt(trip.shard) {
+            Err(Refusal::NoRoom) if grow(slices, trip).is_some() => {}
+            Err(Refusal::NoRoom) => {
+                return trip.shard.and_others().skip(1).find_map(|shard| attempt(shard).ok());
+            }
+            outcome => return outcome.ok(),
+        }
+    }
+}
+
+/// The slices right after a run in use, if they are vacant.
+pub(super) fn take_after(run: Run, slices: usize, purpose: Purpose, trip: &Trip) -> Option<Taken> {
+    let huge = huge_pages::are_wanted(shard_of(run), slices * SLICE.bytes(), purpose);
+    take_at(shard_of(run), (purpose, huge), trip, |_| Site::after(run, slices)).ok()
+}
+
+enum Refusal {
+    NoRoom,
+    NoMemory,
+}
+
+/// Takes the site that `find` gives, and gets physical memory for what has none.
+fn take_at(
+    shard: Shard,
+    (purpose, wants_huge): (Purpose, bool),
+    trip: &Trip,
+    find: impl FnOnce(&PageHeap) -> Option<Site>,
+) -> Result<Taken, Refusal> {
+    let (mut taken, surplus) = with_pages(shard, |pages| {
+        let site = find(&pages.heap).ok_or(Refusal::NoRoom)?;
+        let released = site.released_slices();
+        if !limit::charge(released * SLICE.bytes()) {
+            return Err(Refusal::NoMemory);
+        }
+        pages.retention.note_taken(site.range().len(), released, trip.now);
+        // SAFETY: each site was just found.
+        unsafe {
+            let taken = pages.heap.take(site);
+            let surplus = rest_of_huge_page(&taken)
+                .filter(|site| wants_huge && limit::charge(site.range().len() * SLICE.bytes()));
+            surplus.inspect(|site| {
+                pages.retention.note_taken(site.range().len(), site.range().len(), trip.now)
+            });
+            Ok((taken, surplus.map(|site| pages.heap.take(site).run)))
+        }
+    })?;
+    if taken.released.is_empty() {
+        return Ok(taken);
+    }
+    let (run, chunk) = (taken.run, taken.run.chunk());
+    let new = chunk.memory(taken.released.clone());
+    let with_surplus = chunk
+        .memory(taken.released.start..surplus.map_or(taken.released.end, |run| run.range().end));
+    let huge = huge_pages::within(with_surplus).filter(|_| wants_huge);
+    // SAFETY: the runs were just taken and hold nothing. Only a large block is as long as `LONG`.
+    unsafe {
+        if !os::commit(new) {
+            // Only Windows refuses, and there is no surplus there.
+            give_up(run, trip);
+            return Err(Refusal::NoMemory);
+        }
+        match huge {
+            Some(pages) if new.len() >= LONG => huge_pages::offer(chunk, pages),
+            Some(pages) => huge_pages::populate(chunk, pages),
+            None => {}
+        }
+        if let Some(surplus) = surplus {
+            with_pages(shard, |pages| pages.heap.put(surplus, Vacancy::Resident(epoch(trip.now))));
+        }
+    }
+    limit::note_peak();
+    huge_pages::note_use(shard, new, purpose, huge.is_some());
+    if !os::PURGE_ZEROES && chunk.has_released.load(Relaxed) {
+        taken.stale = run.range();
+    }
+    Ok(taken)
+}
+
+/// What a short run that ends inside a huge page needs beyond itself to have all of that page.
+fn rest_of_huge_page(Taken { run, released, .. }: &Taken) -> Option<Site> {
+    const SLICES: usize = SLICE.within(HUGE_PAGE);
+    let end = run.range().end;
+    let rest = Some(end.next_multiple_of(SLICES) - end).filter(|&rest| rest > 0)?;
+    let is_untouched = released.end == end && released.start + SLICES <= end + rest;
+    let is_short = released.len() < SLICE.within(LONG);
+    Site::after(*run, rest)
+        .filter(|site| is_untouched && is_short && site.released_slices() == rest)
+}
+
+/// Makes a run vacant, to be kept for a while.
+///
 /// # Safety
-/// The runs are retired spans of this heap.
-pub(super) unsafe fn put(runs: &SpanList) {
-    let excess = {
-        let mut pages = PAGES.lock();
-        while let Some(run) = runs.pop() {
-            // SAFETY: passed on to the caller.
-            unsafe { pages.arena.put(run, Residency::Dirty) };
+/// The run is this heap's, holds no blocks, and is the caller's to give.
+#[inline]
+pub(super) unsafe fn put(run: Run, was_large: bool, trip: &Trip) {
+    let slices = run.slices();
+    with_pages(shard_of(run), |pages| {
+        // SAFETY: the caller's promise, and the chunk names its page heap.
+        let merged = unsafe { pages.heap.put(run, Vacancy::Resident(epoch(trip.now))) };
+        let usage = pages.usage();
+        if was_large && pages.retention.note_large_vacated(slices, usage, trip.now) {
+            // SAFETY: it is vacant and resident.
+            unsafe { pages.heap.release_first(merged) };
         }
-        let (dirty, used) = (pages.dirty(), pages.used());
-        pages.retention.excess(dirty, used, Instant::now)
-    };
-    if excess > 0 {
-        release(excess);
+        trip.must_release
+            .set(pages.retention.note_vacated(usage, trip.now) | trip.must_release.get());
+        trip.left_much_vacant.set((usage.vacant >= MUCH_VACANT) | trip.left_much_vacant.get());
+    });
+}
+
+/// Gives a run's memory to the operating system, and makes it vacant. A chunk with nothing else in
+/// it is unmapped, which works even on locked memory.
+///
+/// # Safety
+/// As for `put`.
+pub(super) unsafe fn give_up(run: Run, trip: &Trip) {
+    let (chunk, len) = (run.chunk(), run.memory().len());
+    let chunk_len = chunk.slices() * SLICE.bytes();
+    chunk.has_released.store(true, Relaxed);
+    // SAFETY: the run is the caller's, and `take_at` commits what is released. A chunk that has left
+    // its page heap holds no block.
+    unsafe {
+        let is_purged = os::purge(run.memory());
+        if is_purged {
+            limit::refund(len);
+            release_bitmaps(chunk, run.range());
+        }
+        let vacancy =
+            if is_purged { Vacancy::Released } else { Vacancy::Resident(epoch(trip.now)) };
+        let is_removed = with_pages(shard_of(run), |pages| {
+            pages.heap.put(run, vacancy);
+            if !is_purged {
+                pages.retention.note_refusal(trip.now);
+            }
+            pages.heap.remove_if_vacant(chunk).is_some()
+        });
+        if is_removed {
+            unmap(chunk, !is_purged);
+        }
+        limit::note_released(if is_purged { len } else { usize::from(is_removed) * chunk_len });
     }
 }
 
-pub(super) fn release_idle() {
-    let idle = {
-        let mut pages = PAGES.lock();
-        let (dirty, used) = (pages.dirty(), pages.used());
-        // Read under the lock, so that it is never earlier than another thread's reading.
-        pages.retention.idle(dirty, used, Instant::now())
-    };
-    if idle > 0 {
-        release(idle);
+/// # Safety
+/// The chunk is vacant, and has left its page heap.
+unsafe fn unmap(chunk: Chunk, is_resident: bool) {
+    limit::refund(
+        metadata_bytes(chunk) + usize::from(is_resident) * chunk.slices() * SLICE.bytes(),
+    );
+    ALL_SLICES.fetch_sub(chunk.slices(), Relaxed);
+    // SAFETY: passed on to the caller, and a chunk is a whole mapping.
+    unsafe {
+        let memory = chunk.dismantle();
+        os::unmap(memory.cast(), memory.len());
     }
 }
 
-pub(super) fn released_bytes() -> usize {
-    PAGES.lock().released_bytes
+/// How much of a chunk's header has been touched.
+pub(super) fn metadata_bytes(chunk: Chunk) -> usize {
+    // SAFETY: the heap's chunks have that geometry.
+    let planes =
+        unsafe { chunk.planes_in_use() }.iter().map(|planes| usize::from(planes.load(Relaxed)));
+    chunk.geometry.fixed_bytes() + planes.sum::<usize>() * Chunk::PLANE_BYTES
 }
 
-pub(super) fn release_all() {
-    let dirty = {
-        let mut pages = PAGES.lock();
-        pages.retention.forget();
-        pages.dirty()
+/// Accounts for the pages of bitmaps that a span in this run will touch. False at the limit.
+#[inline]
+pub(super) fn charge_bitmap(run: Run, planes: usize) -> bool {
+    // SAFETY: the heap's chunks have that geometry.
+    let Some(in_use) =
+        unsafe { run.chunk().planes_in_use() }.get(run.index() / Chunk::GROUP_SLICES)
+    else {
+        return false;
     };
-    release(dirty);
+    let more_than = |in_use: u8| planes.saturating_sub(in_use.into()) * Chunk::PLANE_BYTES;
+    let charged = more_than(in_use.load(Relaxed));
+    charged == 0
+        || limit::charge(charged) && {
+            // Another span of the group may have got there meanwhile.
+            limit::refund(charged - more_than(in_use.fetch_max(planes as u8, Relaxed)));
+            limit::note_peak();
+            true
+        }
 }
 
-/// Purges `slices` dirty slices and unmaps the chunks that are then wholly clean. The slow system
-/// calls run without the lock.
+/// # Safety
+/// The slices are the caller's, and in no span.
+unsafe fn release_bitmaps(chunk: Chunk, slices: Range<usize>) {
+    let groups = slices.start.div_ceil(Chunk::GROUP_SLICES)..slices.end / Chunk::GROUP_SLICES;
+    // SAFETY: the heap's chunks have that geometry, and no span has its bitmap in these groups.
+    unsafe {
+        let in_use = chunk.planes_in_use().get(groups.clone()).unwrap_or_default();
+        if in_use.iter().any(|planes| planes.load(Relaxed) > 0)
+            && os::page_size() <= SLICE.bytes()
+            && os::discard(chunk.planes(groups))
+        {
+            let planes: usize =
+                in_use.iter().map(|planes| usize::from(planes.swap(0, Relaxed))).sum();
+            limit::refund(planes * Chunk::PLANE_BYTES);
+        }
+    }
+}
+
+/// Maps a chunk with room for `slices`, no larger than the limit leaves use for.
 #[cold]
-fn release(mut slices: usize) {
-    while let Some(run) = take_for_purging(slices) {
-        slices = slices.saturating_sub(run.slices());
-        // SAFETY: the run is vacant and ours, and `take_clean` calls `reuse`.
-        let purged = unsafe { os::purge(run.start(), run.len()) };
-        let mut pages = PAGES.lock();
-        pages.released_bytes = pages.released_bytes.wrapping_add(purged);
-        // SAFETY: the run came from this arena.
-        unsafe { pages.arena.put(run, Residency::Clean) };
-        // The kernel would in time fill a sparse chunk's holes to make huge pages of it.
-        let chunk = run.chunk();
-        if chunk.clean_slices() > chunk.slices() / 2 {
-            set_huge_pages(chunk, false);
+fn grow(slices: usize, trip: &Trip) -> Option<()> {
+    let (least, room) = (slices * SLICE.bytes(), limit::room()?);
+    let total = with_pages(trip.shard, |pages| pages.heap.usable_slices()) * SLICE.bytes();
+    let growth = Growth { largest: GROWTH.largest.min(room), ..GROWTH };
+    let rounded = |len: usize| {
+        if len > HUGE_PAGE {
+            len.next_multiple_of(HUGE_PAGE)
+        } else {
+            whole_pages(SLICE.holding(len)) * SLICE.bytes()
         }
+    };
+    let mut candidates = growth.candidates(total, least).filter(|_| least <= room);
+    let whole = candidates.find_map(|len| map_chunk(rounded(len), trip.shard))?;
+    let (chunk, memory) = (whole.chunk(), whole.memory());
+    ALL_SLICES.fetch_add(chunk.slices(), Relaxed);
+    // After `mlockall`, a new mapping has its physical memory at once.
+    let is_locked = huge_pages::is_filled(memory.cast().as_ptr(), memory.len()) == Some(true);
+    let is_resident = is_locked && limit::charge(memory.len());
+    let vacancy = if is_resident { Vacancy::Resident(epoch(trip.now)) } else { Vacancy::Released };
+    let is_unwanted = with_pages(trip.shard, |pages| {
+        let is_overtaken = pages.heap.find(slices).is_some();
+        // SAFETY: the chunk was just formatted.
+        unsafe { pages.heap.add_chunk(whole, vacancy) };
+        is_overtaken && pages.heap.remove_if_vacant(chunk).is_some()
+    });
+    if is_unwanted {
+        // SAFETY: the chunk was never used.
+        unsafe { unmap(chunk, is_resident) };
     }
-    while let Some((start, len)) = remove_clean_chunk() {
-        // SAFETY: the chunk is a whole mapping that nothing refers to any more.
-        unsafe { os::unmap(start, len) };
-    }
+    Some(())
 }
 
-fn take_for_purging(most: usize) -> Option<Span> {
-    if most == 0 {
-        return None;
+fn map_chunk(usable: usize, shard: Shard) -> Option<Run> {
+    let geometry = Geometry::around(usable, os::page_size());
+    let (len, header) = (geometry.len(), geometry.header_bytes());
+    let reserve = || {
+        Some(NonNull::slice_from_raw_parts(
+            os::reserve(len, HUGE_PAGE.max(os::page_size()), header)?,
+            len,
+        ))
+    };
+    // SAFETY: each mapping is new, and unmapped at most once. No other chunk is at its address, so
+    // its tags are foreign, and they are all in one leaf.
+    unsafe {
+        let mut memory = reserve()?;
+        if !address_map::is_in_one_region(memory) {
+            // The next cannot land on the same boundary while this one is there.
+            let (first, second) = (memory, reserve());
+            os::unmap(first.cast(), len);
+            memory = second?;
+        }
+        let start = memory.cast::<u8>();
+        let tags = address_map::tags_from(start.addr().get()).filter(|_| {
+            address_map::is_in_one_region(memory)
+                && os::commit(NonNull::slice_from_raw_parts(start, header))
+                && limit::charge(geometry.fixed_bytes())
+        });
+        if tags.is_none() {
+            os::unmap(start, len);
+        }
+        Some(Run::format_chunk(start, geometry, Some(tags?), shard.to_byte()))
     }
-    let mut pages = PAGES.lock();
-    let run = pages.arena.take_for_purging(most)?;
-    let dirty = pages.dirty();
-    pages.retention.note_dirty(dirty);
-    Some(run)
-}
-
-fn remove_clean_chunk() -> Option<(NonNull<u8>, usize)> {
-    let pages = PAGES.lock();
-    // SAFETY: the chunk has left the arena and holds no span.
-    pages.arena.remove_vacant_chunk(Residency::Clean).map(|chunk| unsafe { chunk.dismantle() })
 }

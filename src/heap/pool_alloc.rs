@@ -1,17 +1,10 @@
 //! `PoolAlloc`, the public face of the heap.
 
-use core::alloc::Layout;
-use core::ptr::NonNull;
+use std::io;
 
-use super::address_map::{self, SLICE};
-use super::pages::{self, PAGES};
-use super::{central, registry, thread};
-use crate::block::{Block, SizeClass};
-use crate::memory::backing::{Backing, System};
-use crate::memory::os::MAPS_MEMORY;
-use crate::report::{Fault, Ledger, Stats};
-use crate::route::{Place, Pooled, inspection_methods};
-use crate::span::Residency;
+use super::{background, huge_pages, limit, sweep, thread};
+use crate::memory::os;
+use crate::route::{Pooled, inspection_methods};
 
 /// The global allocator: one process-wide heap, with a cache for each thread.
 ///
@@ -25,7 +18,7 @@ use crate::span::Residency;
 /// }
 /// ```
 ///
-/// Requests of up to 1 MiB, aligned to at most 32 KiB, are pooled. Others go to the system
+/// Requests of up to 128 MiB (16 MiB on 32-bit targets), aligned to at most 32 KiB, are pooled. Others go to the system
 /// allocator, as do pointers from outside the pools: a block from [`std::alloc::System`] may be
 /// freed or reallocated here.
 ///
@@ -40,33 +33,80 @@ impl PoolAlloc {
         Self
     }
 
-    /// Gives all vacant memory back to the operating system, and returns how many bytes.
+    /// Gives all free memory back to the operating system, and returns how many bytes it took.
     ///
-    /// It empties the calling thread's cache first. Other threads keep theirs.
+    /// That covers every thread's cache, vacant memory, and the free pages between live blocks. It
+    /// also asks glibc to do the same, which is not counted.
     pub fn trim(&self) -> usize {
         self.released_during(|| {
-            thread::flush();
-            pages::release_all();
+            thread::after_emptying(sweep::trim);
+            os::trim_system_allocator();
         })
     }
 
-    /// Counts what any step of `work` releases, since emptying a cache can do so too.
+    /// Counts what any step of `work` releases, since freeing can do so too.
     pub(crate) fn released_during(&self, work: impl FnOnce()) -> usize {
-        registry::prepare_for_fork();
-        let before = pages::released_bytes();
+        let before = limit::released();
         work();
-        pages::released_bytes().wrapping_sub(before)
+        limit::released().wrapping_sub(before)
     }
 
-    /// Allows or forbids transparent huge pages on Linux. They are allowed by default.
+    /// Allows or forbids transparent huge pages on Linux, from now on. They are allowed by default,
+    /// and never if the environment has `BLOCKPOOL_HUGE_PAGES=0`.
     ///
     /// They are used only once the heap has passed 4 MiB, so a call early in `main` is in time.
     pub fn set_huge_pages(&self, allowed: bool) {
-        registry::prepare_for_fork();
-        pages::allow_huge_pages(allowed);
+        huge_pages::allow(allowed);
+    }
+
+    /// Bounds what the heap holds from the operating system plus what it has forwarded, which is
+    /// [`Stats::held_bytes`](crate::Stats::held_bytes). `None`, the default, is no limit.
+    ///
+    /// A request that would pass the limit first takes back every cache and all vacant memory, and
+    /// then fails. A limit below what is live frees nothing, but lets the heap take no more.
+    ///
+    /// ```
+    /// #[global_allocator]
+    /// static GLOBAL: blockpool::PoolAlloc = blockpool::PoolAlloc::new();
+    ///
+    /// fn main() {
+    ///     GLOBAL.set_limit(Some(64 << 20));
+    ///     let mut bytes = Vec::<u8>::new();
+    ///     assert!(bytes.try_reserve(100 << 20).is_err());
+    ///     assert!(bytes.try_reserve(10 << 20).is_ok());
+    /// }
+    /// ```
+    pub fn set_limit(&self, bytes: Option<usize>) {
+        limit::set(bytes);
+        if limit::room().is_none() {
+            self.reclaim();
+        }
+    }
+
+    /// Starts a thread that gives memory back while the program sleeps. Without it, that is done in
+    /// the course of later allocations.
+    ///
+    /// There is at most one such thread, which does not wake while there is nothing to release. A
+    /// child of `fork` does not inherit it, and can start its own. On Unix it is stopped when its
+    /// library is unloaded, and on Windows it keeps the library loaded.
+    ///
+    /// # Errors
+    /// If the operating system refuses the thread.
+    pub fn start_background_release(&self) -> io::Result<()> {
+        thread::prepare_for_fork();
+        background::start()
     }
 
     inspection_methods!();
+
+    /// Runs `section` with the first shard's page heap locked. It must not use the heap.
+    #[cfg(feature = "__testing")]
+    #[doc(hidden)]
+    pub fn with_a_lock(&self, section: impl FnOnce()) {
+        thread::prepare_for_fork();
+        let _guard = super::pages::lock_of(super::shards::Shard::FIRST).lock();
+        section();
+    }
 
     /// Checks the whole heap.
     ///
@@ -75,111 +115,27 @@ impl PoolAlloc {
     #[cfg(feature = "__testing")]
     #[doc(hidden)]
     pub unsafe fn audit(&self) -> crate::span::audit::Verdict {
-        crate::span::audit::audit(&PAGES.lock().arena, thread::cache(), central::visit_shelves)
-    }
-}
-
-// SAFETY: a class's size is a multiple of the alignment, and spans start on a slice boundary. The
-// address map has a tag for every address in a chunk.
-unsafe impl Pooled for PoolAlloc {
-    type Class = SizeClass;
-    const SPILLS: bool = true;
-
-    #[inline(always)]
-    fn class_of(&self, layout: Layout) -> Option<SizeClass> {
-        SizeClass::of(layout).filter(|_| MAPS_MEMORY && layout.align() <= SLICE.bytes())
-    }
-
-    #[inline(always)]
-    fn block_size(&self, class: SizeClass) -> usize {
-        class.size()
-    }
-
-    #[inline(always)]
-    fn inlined_class(&self, layout: Layout) -> Option<SizeClass> {
-        const { assert!(SizeClass::SMALL_MAX <= SLICE.bytes()) };
-        SizeClass::of_small(layout).filter(|_| MAPS_MEMORY)
-    }
-
-    #[inline(always)]
-    fn take_fast(&self, class: SizeClass) -> Option<Block> {
-        thread::cache().pop(class)
-    }
-
-    #[inline]
-    fn take(&self, class: SizeClass) -> Option<Block> {
-        thread::allocate(class)
-    }
-
-    #[inline(always)]
-    fn locate(&self, address: usize, class: Option<SizeClass>) -> Result<Place, Fault> {
-        let Some(tag) = address_map::tag(address) else { return Ok(Place::Foreign) };
-        thread::cache().vet(tag, address, class).map(Place::Pooled)
-    }
-
-    #[inline(always)]
-    fn locate_fast(&self, address: usize, class: SizeClass) -> Option<Block> {
-        let block = address_map::home_tag(address).block_at(address, class)?;
-        (!thread::cache().is_newest(class, block)).then_some(block)
-    }
-
-    #[inline(always)]
-    unsafe fn give_fast(&self, address: usize, class: SizeClass) -> bool {
-        let block = address_map::home_tag(address).block_at(address, class);
-        // SAFETY: the tag vouches for the class and the heap, and the caller for the rest.
-        block.is_some_and(|block| unsafe { self.put_fast(block, class) })
-    }
-
-    #[inline(always)]
-    unsafe fn put_fast(&self, block: Block, class: SizeClass) -> bool {
-        // SAFETY: passed on to the caller.
-        unsafe { thread::cache().push(class, block) }
-    }
-
-    #[inline]
-    unsafe fn give(&self, address: usize, class: Option<SizeClass>) -> Result<Place, Fault> {
-        let place = self.locate(address, class)?;
-        if let (Place::Pooled(block), Some(class)) = (place, class) {
-            // SAFETY: `locate` made the checks, and the caller gives the block up.
-            unsafe { thread::free(class, block) };
-        }
-        Ok(place)
-    }
-
-    #[cold]
-    fn reclaim(&self) {
-        self.trim();
-    }
-
-    fn advise(&self, forwarded: NonNull<[u8]>) {
-        pages::advise_forwarded(forwarded);
-    }
-
-    fn backing(&self) -> &impl Backing {
-        &System
-    }
-
-    fn ledger(&self) -> &Ledger {
-        &thread::LEDGER
-    }
-
-    fn snapshot(&self) -> Stats {
-        let mut stats = self.ledger().stats();
-        let cached = registry::cached_blocks();
-        for class in SizeClass::all() {
-            let (mut out, mut capacity) = (0, 0);
-            central::visit_shelves(class, &mut |shelf| {
-                out += shelf.out();
-                capacity += shelf.capacity();
-            });
-            if capacity > 0 {
-                stats.add_class(class.size(), usize::saturating_sub(out, cached(class)), capacity);
+        use super::{central, large, pages, registry, shards::Shard};
+        thread::prepare_for_fork();
+        let mut audit = crate::span::audit::Audit::new();
+        for shard in Shard::in_use() {
+            pages::with_pages(shard, |pages| audit.page_heap(&pages.heap))?;
+            for class in crate::block::SizeClass::all() {
+                central::with_list(shard, class, |list| audit.central_list(class, list))?;
             }
         }
-        let pages = PAGES.lock();
-        stats.chunks = pages.arena.chunks().count();
-        stats.reserved_bytes = pages.arena.reserved_bytes();
-        stats.released_bytes = pages.arena.vacant_slices(Residency::Clean) * SLICE.bytes();
-        stats
+        // SAFETY: passed on to the caller.
+        registry::all().try_for_each(|thread| unsafe { thread.cache.audit() })?;
+        let stats = self.snapshot();
+        let in_spans = Shard::in_use().flat_map(|shard| {
+            crate::block::SizeClass::all()
+                .map(move |class| central::with_list(shard, class, |list| list.released_pages()))
+        });
+        let held = stats.held_bytes() + in_spans.sum::<usize>() * os::page_size();
+        crate::span::audit::require(
+            held == limit::held(),
+            "the limit is charged with what is held",
+        )?;
+        audit.conclude(large::totals())
     }
 }

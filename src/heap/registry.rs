@@ -1,160 +1,119 @@
-//! Every thread cache that was ever made, and the locks to hold across a fork.
+//! Every thread cache that was ever made.
 //!
 //! Caches are mapped and not thread-local, so that a thread which ends without its exit hook, or is
 //! lost to a fork, leaves no dangling pointer here.
 
 use core::cell::Cell;
+use core::ffi::c_void;
+use core::ptr::{self, NonNull};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicPtr, AtomicUsize};
 
-use super::central::{self, Shard};
-use super::pages::PAGES;
-use crate::block::SizeClass;
-use crate::memory::os::{self, ExitHook, Instant};
-use crate::memory::{ForkLocks, Lock, LockGuard, hold_across_fork};
-use crate::span::Cache;
+use super::cache::{Cache, SLOTS};
+use super::pulse::Pulse;
+use super::shards::{LockKind, Shard, locked};
+use crate::block::Block;
+use crate::memory::Lock;
+use crate::memory::os::{self, ExitHook};
 
-pub(super) const MOST_PARKED: usize = 4;
-const MOST_PARKED_BYTES: usize = 1 << 20;
-/// Caches are parked only once this many threads in a row have exited within the gap of another.
-/// Anywhere else the flush costs nothing that matters, and its checks come sooner.
-const CHURN_EXITS: u32 = 32;
-const CHURN_GAP_MILLIS: u32 = 10;
-
-#[repr(C)]
+#[repr(C, align(64))]
 pub(super) struct ThreadCache {
     pub(super) cache: Cache,
+    pub(super) pulse: Pulse,
     pub(super) shard: Shard,
-    pub(super) swept_at: Cell<Instant>,
-    older: Option<&'static ThreadCache>,
+    /// Invariant: null or a cache. It is set before this one is published.
+    older: AtomicPtr<ThreadCache>,
     /// Belongs to the registry.
-    next_idle: Cell<Option<&'static ThreadCache>>,
+    next_unowned: Cell<Option<&'static ThreadCache>>,
 }
 
-// SAFETY: the cells belong to the one thread that has checked the cache out, or to the registry's
-// lock. Other threads read only `older` and the cache's atomic counters.
+// SAFETY: the one cell is used only under the registry's lock.
 unsafe impl Sync for ThreadCache {}
 
 impl ThreadCache {
-    pub(super) const fn new(shard: Shard, older: Option<&'static Self>) -> Self {
-        Self {
-            cache: Cache::new(),
-            shard,
-            swept_at: Cell::new(Instant::ZERO),
-            older,
-            next_idle: Cell::new(None),
-        }
+    /// # Safety
+    /// As for `Cache::new`.
+    pub(super) const unsafe fn new(shard: Shard, slots: Option<NonNull<Block>>) -> Self {
+        let (older, next_unowned) = (AtomicPtr::new(ptr::null_mut()), Cell::new(None));
+        // SAFETY: passed on to the caller.
+        let cache = unsafe { Cache::new(slots) };
+        Self { cache, pulse: Pulse::new(), shard, older, next_unowned }
     }
 }
 
 pub(super) struct Registry {
-    newest: Option<&'static ThreadCache>,
-    /// Empty caches that no thread has.
-    idle: Option<&'static ThreadCache>,
-    /// Caches that exited threads left stocked, for the next threads to start warm.
-    parked: [Option<&'static ThreadCache>; MOST_PARKED],
-    /// How many threads in a row have exited soon after another, and when the last one did.
-    quick_exits: u32,
-    last_exit: Instant,
-    count: usize,
-    pub(super) exit_hook: ExitHook,
+    /// Empty caches that no thread has. They keep their room for the next, until it is taken back.
+    unowned: Option<&'static ThreadCache>,
+    exit_hook: ExitHook,
 }
 
-static REGISTRY: Lock<Registry> = Lock::new(Registry {
-    newest: None,
-    idle: None,
-    parked: [None; MOST_PARKED],
-    quick_exits: 0,
-    last_exit: Instant::ZERO,
-    count: 0,
-    exit_hook: ExitHook::new(),
-});
+pub(super) static REGISTRY: Lock<Registry> =
+    Lock::new(Registry { unowned: None, exit_hook: ExitHook::new() });
 
-/// Every way into the heap's locks calls this first.
-pub(super) fn prepare_for_fork() {
-    hold_across_fork::<HeapLocks>();
+/// Invariant: null or a cache.
+static NEWEST: AtomicPtr<ThreadCache> = AtomicPtr::new(ptr::null_mut());
+
+fn with_registry<R>(section: impl FnOnce(&mut Registry) -> R) -> R {
+    locked(&REGISTRY, LockKind::ProcessWide, section)
 }
 
-pub(super) fn lock() -> LockGuard<'static, Registry> {
-    prepare_for_fork();
-    REGISTRY.lock()
+pub(super) fn all() -> impl Iterator<Item = &'static ThreadCache> {
+    // SAFETY: the invariants of both pointers, and caches are never unmapped.
+    let follow = |link: &AtomicPtr<ThreadCache>| unsafe { link.load(Acquire).as_ref() };
+    core::iter::successors(follow(&NEWEST), move |thread| follow(&thread.older))
 }
 
-impl Registry {
-    /// A cache for the calling thread's own use.
-    pub(super) fn check_out(&mut self) -> Option<&'static ThreadCache> {
-        if let Some(parked) = self.unpark() {
-            return Some(parked);
-        }
-        if let Some(idle) = self.idle {
-            self.idle = idle.next_idle.get();
-            return Some(idle);
-        }
-        let len = size_of::<ThreadCache>().next_multiple_of(os::page_size());
-        let place = os::map(len, align_of::<ThreadCache>())?.cast::<ThreadCache>();
-        // SAFETY: the mapping is new, large enough, and never unmapped.
-        self.newest = Some(unsafe {
-            place.write(ThreadCache::new(Shard::assign(self.count), self.newest));
-            place.as_ref()
-        });
-        self.count += 1;
-        self.newest.inspect(|thread| thread.swept_at.set(Instant::now()))
+#[cold]
+fn make() -> Option<&'static ThreadCache> {
+    static MADE: AtomicUsize = AtomicUsize::new(0);
+    extern "C" fn on_unload() {
+        with_registry(|registry| os::keeping_last_error(|| registry.exit_hook.close()));
     }
-
-    /// Checks out a parked cache.
-    pub(super) fn unpark(&mut self) -> Option<&'static ThreadCache> {
-        self.parked.iter_mut().rev().find_map(Option::take)
+    let len =
+        (size_of::<ThreadCache>() + SLOTS * size_of::<Block>()).next_multiple_of(os::page_size());
+    let place = os::map(len, align_of::<ThreadCache>())?.cast::<ThreadCache>();
+    let nth = MADE.fetch_add(1, Relaxed);
+    if nth == 0 {
+        os::at_unload(on_unload);
+        os::prepare_fences();
     }
-
-    /// Takes a cache with its blocks in it, if it is small and a new thread is likely to want it soon.
-    ///
-    /// # Safety
-    /// The calling thread checked the cache out, and does not use it again if this succeeds.
-    pub(super) unsafe fn park(&mut self, thread: &'static ThreadCache) -> bool {
-        let now = Instant::now();
-        let quick =
-            now.millis_since(core::mem::replace(&mut self.last_exit, now)) <= CHURN_GAP_MILLIS;
-        self.quick_exits = if quick { self.quick_exits.saturating_add(1) } else { 0 };
-        let place = self.parked.iter_mut().find(|place| place.is_none());
-        let place = place.filter(|_| {
-            self.quick_exits >= CHURN_EXITS && thread.cache.bytes() <= MOST_PARKED_BYTES
-        });
-        place.map(|place| *place = Some(thread)).is_some()
-    }
-
-    /// Takes an empty cache.
-    ///
-    /// # Safety
-    /// The calling thread checked the cache out, and does not use it again.
-    pub(super) unsafe fn check_in(&mut self, cache: &'static ThreadCache) {
-        cache.next_idle.set(self.idle.replace(cache));
-    }
+    // SAFETY: the mapping is new, has room for the cache and then its slots, and is never unmapped.
+    let thread = unsafe {
+        place.write(ThreadCache::new(Shard::assign(nth), Some(place.add(1).cast())));
+        place.as_ref()
+    };
+    let _ = NEWEST.fetch_update(Release, Acquire, |newest| {
+        thread.older.store(newest, Relaxed);
+        Some(place.as_ptr())
+    });
+    Some(thread)
 }
 
-/// Counts the blocks of a class in all caches.
-pub(super) fn cached_blocks() -> impl Fn(SizeClass) -> usize {
-    let newest = lock().newest;
-    move |class| {
-        let caches = core::iter::successors(newest, |thread| thread.older);
-        caches.map(|thread| thread.cache.blocks(class)).fold(0, usize::saturating_add)
-    }
-}
-
-struct HeapLocks;
-
-impl ForkLocks for HeapLocks {
-    const BIT: u8 = 4;
-
-    fn hold_all() {
-        REGISTRY.hold();
-        central::all_locks().for_each(Lock::hold);
-        PAGES.hold();
-    }
-
-    unsafe fn release_all() {
-        // SAFETY: `hold_all` took exactly these.
-        unsafe {
-            PAGES.release();
-            central::all_locks().for_each(|lock| lock.release());
-            REGISTRY.release();
+/// Gets a cache for the calling thread's own use. `Err` if the thread's exit cannot be heard of.
+///
+/// # Safety
+/// It is sound to call `on_exit` with the cache when the thread exits.
+pub(super) unsafe fn check_out(
+    on_exit: unsafe extern "C" fn(*mut c_void),
+) -> Result<Option<&'static ThreadCache>, ()> {
+    let unowned = with_registry(|registry| {
+        registry.unowned.inspect(|thread| registry.unowned = thread.next_unowned.get())
+    });
+    let Some(thread) = unowned.or_else(make) else { return Ok(None) };
+    // SAFETY: the caller's promise. If there will be no such call, the cache goes back unused.
+    unsafe {
+        let arm =
+            |registry: &mut Registry| registry.exit_hook.arm(on_exit, NonNull::from(thread).cast());
+        if !os::keeping_last_error(|| with_registry(arm)) {
+            check_in(thread);
+            return Err(());
         }
     }
+    Ok(Some(thread))
+}
+
+/// # Safety
+/// The calling thread checked the cache out, and does not use it again.
+pub(super) unsafe fn check_in(thread: &'static ThreadCache) {
+    with_registry(|registry| thread.next_unowned.set(registry.unowned.replace(thread)));
 }

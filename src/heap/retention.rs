@@ -1,109 +1,137 @@
-//! How much vacant memory to keep from the operating system. All amounts are in slices.
+//! How much vacant memory a page heap keeps from the operating system. All amounts are in slices.
 //!
-//! Memory beyond an *allowance* is released as it is freed, because the program may never call again.
-//! Released memory that is soon needed after all raises the allowance, so a repeating burst pays for
-//! its pages only twice. Memory that stays vacant is released later, and lowers it again.
+//! Memory that has been vacant for a while is released, oldest first. Memory beyond an *allowance* is
+//! released as it is freed, because the program may never call again. Memory that is needed soon
+//! after such a release raises the allowance, so a repeating burst pays for its pages only twice.
 
 use super::address_map::SLICE;
 use crate::memory::os::Instant;
+use crate::span::Epoch;
 
-/// How often a busy thread empties its cache and looks for memory that stayed vacant.
-pub(super) const PERIOD_MILLIS: u32 = 400;
-/// Memory that stays vacant for this many periods is released.
-const IDLE_PERIODS: usize = 4;
+const EPOCH_MILLIS: u32 = 256;
+/// Memory that stays vacant for this many epochs is released.
+const IDLE_EPOCHS: u16 = 6;
 /// Memory that is needed again within this time should not have been released.
 const REGRET_MILLIS: u32 = 10_000;
+/// What all page heaps together allow at first. A burst that passes it is released down to the floor.
 const BASE_ALLOWANCE: usize = SLICE.within(64 << 20);
-/// Once a burst has passed the allowance, the base is this until the heap grows again.
-const SHEDDING_ALLOWANCE: usize = SLICE.within(16 << 20);
-/// Less than this is not worth a system call and a broken huge page.
-const LEAST_RELEASE: usize = SLICE.within(2 << 20);
+const FLOOR: usize = SLICE.within(4 << 20);
+/// Less than this is not worth the system calls while memory is still being freed.
+const BATCH: usize = SLICE.within(2 << 20);
+
+#[inline]
+pub(super) fn epoch(now: Instant) -> Epoch {
+    Epoch((now.millis() / EPOCH_MILLIS) as u16)
+}
+
+/// A page heap's slices.
+#[derive(Clone, Copy)]
+pub(super) struct Usage {
+    pub(super) used: usize,
+    /// Vacant, and not released.
+    pub(super) vacant: usize,
+    /// Its part of all page heaps' chunks, in 256ths.
+    pub(super) share: usize,
+}
+
+impl Usage {
+    /// A little is kept however old, since each hole breaks up a huge page.
+    pub(super) fn has_spare(self) -> bool {
+        self.vacant > self.used / 32
+    }
+}
 
 pub(super) struct Retention {
     earned: usize,
-    shedding: bool,
-    /// What was released lately for exceeding the allowance, and when last.
-    released: usize,
-    released_at: Instant,
-    /// The least that was vacant during each past period, newest first, and during this one.
-    past_lows: [usize; IDLE_PERIODS],
-    low: usize,
-    period_start: Instant,
+    /// What should be released now, whatever its age.
+    due: usize,
+    /// What has been due lately and not needed again, and when it last was.
+    shed: usize,
+    shed_at: Instant,
+    /// When the operating system last refused to take memory.
+    refused_at: Option<Instant>,
 }
 
 impl Retention {
     pub(super) const fn new() -> Self {
-        Self {
-            earned: 0,
-            shedding: false,
-            released: 0,
-            released_at: Instant::ZERO,
-            past_lows: [0; IDLE_PERIODS],
-            low: 0,
-            period_start: Instant::ZERO,
-        }
+        Self { earned: 0, due: 0, shed: 0, shed_at: Instant::ZERO, refused_at: None }
     }
 
-    /// To be called whenever the dirty vacant memory shrinks.
     #[inline]
-    pub(super) fn note_dirty(&mut self, dirty: usize) {
-        self.low = self.low.min(dirty);
+    fn lately_shed(&mut self, now: Instant) -> usize {
+        if now.millis_since(self.shed_at) > REGRET_MILLIS {
+            self.shed = 0;
+        }
+        self.shed
     }
 
-    /// To be called when `slices` that had no physical memory go into use.
+    /// The margin on what was earned covers a burst that is a little larger each time.
     #[inline]
-    pub(super) fn note_faulted(&mut self, slices: usize, now: impl FnOnce() -> Instant) {
-        if self.released > 0 && now().millis_since(self.released_at) > REGRET_MILLIS {
-            self.released = 0;
-        }
-        self.shedding = false;
-        let regretted = slices.min(self.released);
-        self.released -= regretted;
+    fn beyond(&self, base: usize, usage: Usage) -> usize {
+        usage.vacant.saturating_sub(self.due + base + self.earned + self.earned / 4)
+    }
+
+    fn shed(&mut self, slices: usize, now: Instant) {
+        self.shed = self.lately_shed(now).saturating_add(slices);
+        self.shed_at = now;
+        self.due += slices;
+    }
+
+    /// Hears that slices have gone into use, of which `released` had no physical memory.
+    #[inline]
+    pub(super) fn note_taken(&mut self, slices: usize, released: usize, now: Instant) {
+        let still_due = self.due.min(slices - released);
+        let regretted = (released + still_due).min(self.lately_shed(now));
+        self.due -= still_due;
+        self.shed -= regretted;
         self.earned += regretted;
     }
 
-    /// How much to release now that more is vacant.
+    /// Hears that more is vacant. Returns whether anything is due.
     #[inline]
-    pub(super) fn excess(
-        &mut self,
-        dirty: usize,
-        used: usize,
-        now: impl FnOnce() -> Instant,
-    ) -> usize {
-        // The margin on what was earned covers a burst that is a little larger each time.
-        let surplus = dirty.saturating_sub(used / 4 + self.earned + self.earned / 4);
-        if surplus <= if self.shedding { SHEDDING_ALLOWANCE } else { BASE_ALLOWANCE } {
-            return 0;
+    pub(super) fn note_vacated(&mut self, usage: Usage, now: Instant) -> bool {
+        let base = (BASE_ALLOWANCE * usage.share / 256).saturating_sub(self.lately_shed(now));
+        let excess = self.beyond(base.max(FLOOR * usage.share / 256) + usage.used / 4, usage);
+        if excess >= BATCH {
+            self.shed(excess, now);
         }
-        self.shedding = true;
-        let excess = surplus - SHEDDING_ALLOWANCE / 2;
-        self.released = self.released.saturating_add(excess);
-        self.released_at = now();
-        excess
+        self.due > 0
     }
 
-    /// How much to release for having stayed vacant.
-    pub(super) fn idle(&mut self, dirty: usize, used: usize, now: Instant) -> usize {
-        let periods = (now.millis_since(self.period_start) / PERIOD_MILLIS) as usize;
-        if periods == 0 {
-            return 0;
+    /// Hears that a large block is vacant, and returns whether that very block is due. It gets no
+    /// allowance but what was earned: it costs one call to release, and its size may not come again.
+    pub(super) fn note_large_vacated(&mut self, slices: usize, usage: Usage, now: Instant) -> bool {
+        let excess = self.beyond(usage.used / 16, usage);
+        let is_due = slices >= BATCH / 2 && excess >= BATCH;
+        if is_due {
+            self.shed(slices, now);
         }
-        for _ in 0..periods.min(IDLE_PERIODS) {
-            self.past_lows.rotate_right(1);
-            self.past_lows[0] = self.low;
-        }
-        (self.low, self.period_start) = (dirty, now);
-        let idle = self.past_lows.into_iter().fold(dirty, usize::min);
-        if idle < LEAST_RELEASE.max(used / 16) {
-            return 0;
-        }
-        self.earned = self.earned.saturating_sub(idle);
-        idle
+        is_due
     }
 
-    /// Starts afresh, after the user asked for everything to be released.
-    pub(super) fn forget(&mut self) {
-        *self = Self::new();
+    /// How much of the oldest vacant run to release now.
+    pub(super) fn wants_released(&mut self, since: Epoch, usage: Usage, now: Instant) -> usize {
+        self.due = self.due.min(usage.vacant);
+        self.refused_at
+            .take_if(|&mut at| now.millis_since(at) > u32::from(IDLE_EPOCHS) * EPOCH_MILLIS);
+        // Another thread's clock reading may be a little ahead.
+        let is_idle =
+            epoch(now).0.wrapping_sub(since.0).wrapping_add(IDLE_EPOCHS) > 2 * IDLE_EPOCHS;
+        match self.refused_at {
+            Some(_) => 0,
+            None if is_idle && usage.has_spare() => usize::MAX,
+            None => self.due,
+        }
+    }
+
+    /// Hears that slices are about to be released. What was not due lowers the allowance.
+    pub(super) fn note_released(&mut self, slices: usize) {
+        self.earned = self.earned.saturating_sub(slices.saturating_sub(self.due));
+        self.due = self.due.saturating_sub(slices);
+    }
+
+    pub(super) fn note_refusal(&mut self, now: Instant) {
+        (self.due, self.refused_at) = (0, Some(now));
     }
 }
 
@@ -113,27 +141,51 @@ mod tests {
 
     const BURST: usize = SLICE.within(512 << 20);
 
-    fn at(millis: u32) -> impl FnOnce() -> Instant {
-        move || Instant::from_millis(millis)
+    const fn at(millis: u32) -> Instant {
+        Instant::from_millis(millis)
+    }
+
+    fn vacant(vacant: usize) -> Usage {
+        Usage { used: 0, vacant, share: 256 }
+    }
+
+    /// Frees a burst slice by slice, releasing what is due, and returns how much stays.
+    fn free_burst(retention: &mut Retention, now: Instant) -> usize {
+        (0..BURST).fold(0, |kept, _| {
+            retention.note_vacated(vacant(kept + 1), now);
+            let due = retention.wants_released(epoch(now), vacant(kept + 1), now);
+            retention.note_released(due);
+            kept + 1 - due
+        })
     }
 
     #[test]
     fn a_first_burst_is_released_and_a_repeated_one_is_kept_until_idle() {
         let mut retention = Retention::new();
-        let released = retention.excess(BURST, 0, at(0));
-        assert!(BURST - released <= SHEDDING_ALLOWANCE);
-        retention.note_faulted(released, at(100));
-        assert_eq!(retention.excess(BURST, 0, at(200)), 0);
-        let idle = [1, 2, 3, 4, 5].map(|n| retention.idle(BURST, 0, at(n * PERIOD_MILLIS)()));
-        assert_eq!(idle, [0, 0, 0, 0, BURST]);
-        assert!(retention.excess(BURST, 0, at(3000)) > 0);
+        let kept = free_burst(&mut retention, at(0));
+        assert!(kept < FLOOR + BATCH);
+        retention.note_taken(BURST, BURST - kept, at(100));
+        assert_eq!(free_burst(&mut retention, at(200)), BURST);
+        let mut wanted = |now| retention.wants_released(epoch(at(200)), vacant(BURST), at(now));
+        assert_eq!([wanted(0), wanted(1500), wanted(2000)], [0, 0, usize::MAX]);
+        retention.note_released(BURST);
+        assert!(free_burst(&mut retention, at(3000)) < FLOOR + BATCH);
     }
 
     #[test]
     fn a_burst_long_after_earns_nothing() {
         let mut retention = Retention::new();
-        let released = retention.excess(BURST, 0, at(0));
-        retention.note_faulted(released, at(REGRET_MILLIS + 1));
-        assert_eq!(retention.excess(BURST, 0, at(REGRET_MILLIS + 2)), released);
+        let kept = free_burst(&mut retention, at(0));
+        retention.note_taken(BURST, BURST - kept, at(REGRET_MILLIS + 1));
+        assert_eq!(free_burst(&mut retention, at(REGRET_MILLIS + 2)), kept);
+    }
+
+    #[test]
+    fn a_large_block_is_kept_only_once_it_has_been_needed_again() {
+        let (mut retention, block) = (Retention::new(), SLICE.within(16 << 20));
+        assert!(retention.note_large_vacated(block, vacant(block), at(0)));
+        retention.note_released(block);
+        retention.note_taken(block, block, at(10));
+        assert!(!retention.note_large_vacated(block, vacant(block), at(20)));
     }
 }

@@ -1,70 +1,42 @@
-//! The calling thread's cache, from its first use to the thread's exit.
+//! The calling thread's cache, from its first use to the thread's exit, and the slow path's frame.
 
 use core::cell::Cell;
 use core::ffi::c_void;
-use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::ptr;
 
-use super::central::{Central, Shard};
-use super::pages;
-use super::registry::{self, ThreadCache};
-use super::retention::PERIOD_MILLIS;
-use crate::block::{Block, FreeList, Run, SizeClass};
-use crate::memory::os::{self, Instant};
-use crate::report::{FirstFault, Ledger, OnMisuse};
-use crate::span::{Cache, Depot, Reach};
+use super::cache::Owned;
+use super::registry::{self, REGISTRY, ThreadCache};
+use super::shards::{Shard, Trip};
+use super::{background, central, pages, sweep};
+use crate::memory::{ForkLocks, hold_across_fork, os};
 
-pub(super) static LEDGER: Ledger = Ledger::new(OnMisuse::Count);
-
-/// Stand-ins with no blocks and no credit, on which the fast paths fail without a test of their own.
-/// Nothing writes to them.
-static NOT_YET: ThreadCache = ThreadCache::new(Shard::FIRST, None);
-static NO_MORE: ThreadCache = ThreadCache::new(Shard::FIRST, None);
+/// Stand-ins with no blocks and no room, on which the fast paths fail without a test of their own.
+// SAFETY: they have no slots.
+static NOT_YET: ThreadCache = unsafe { ThreadCache::new(Shard::FIRST, None) };
+// SAFETY: as above.
+static NO_MORE: ThreadCache = unsafe { ThreadCache::new(Shard::FIRST, None) };
 
 std::thread_local! {
     static CURRENT: Cell<&'static ThreadCache> = const { Cell::new(&NOT_YET) };
 }
 
+/// The cache that the calling thread owns. No caller may be inlined into the program's own code,
+/// where a coroutine could take the result to another thread.
 #[inline(always)]
-fn current() -> &'static ThreadCache {
+pub(super) fn current() -> &'static ThreadCache {
     os::with_local(&CURRENT, Cell::get).unwrap_or(&NO_MORE)
 }
 
-/// For `pop`, `push` and reading only, since it may be a stand-in.
-#[inline(always)]
-pub(super) fn cache() -> &'static Cache {
-    &current().cache
-}
-
-/// The thread's own cache, if it has one.
-#[inline]
-fn own() -> Option<&'static ThreadCache> {
-    Some(current()).filter(|&cache| !ptr::eq(cache, &NOT_YET) && !ptr::eq(cache, &NO_MORE))
-}
-
 #[cold]
-fn attach() -> Option<&'static ThreadCache> {
-    static UNLOAD_WATCHED: AtomicBool = AtomicBool::new(false);
-    if !ptr::eq(current(), &NOT_YET) {
-        return None;
-    }
-    if !UNLOAD_WATCHED.load(Relaxed) && !UNLOAD_WATCHED.swap(true, Relaxed) {
-        os::at_unload(on_unload);
-    }
-    let mut registry = registry::lock();
-    let mut thread = registry.check_out()?;
-    // SAFETY: the value is this thread's cache, as `on_thread_exit` needs. If there will be no
-    // such call, the cache goes back unused.
-    unsafe {
-        let armed = registry.exit_hook.arm(on_thread_exit, NonNull::from(thread).cast());
-        drop(registry);
-        if !armed {
-            retire(thread);
-            thread = &NO_MORE;
-        }
-    }
+fn attach() -> &'static ThreadCache {
+    prepare_for_fork();
+    // SAFETY: the hook is for this thread's cache.
+    let thread = match unsafe { registry::check_out(on_thread_exit) } {
+        Ok(thread) => thread.unwrap_or(&NOT_YET),
+        Err(()) => &NO_MORE,
+    };
     os::with_local(&CURRENT, |current| current.set(thread));
-    own()
+    thread
 }
 
 /// # Safety
@@ -74,87 +46,94 @@ unsafe extern "C" fn on_thread_exit(thread: *mut c_void) {
     // SAFETY: the cache is this thread's, which has just lost its only other way to it.
     unsafe {
         let thread = &*thread.cast::<ThreadCache>();
-        if !registry::lock().park(thread) {
-            retire(thread);
+        travel(thread, |cache, trip| cache.inspect(|cache| cache.empty(trip)).is_some());
+        registry::check_in(thread);
+    }
+}
+
+/// Runs `work` with the cache if that can be claimed, and then does what is due for the heap.
+///
+/// # Safety
+/// The calling thread owns the cache.
+#[inline(always)]
+unsafe fn travel<R>(thread: &ThreadCache, work: impl FnOnce(Option<&Owned<'_>>, &Trip) -> R) -> R {
+    let trip = Trip::new(thread.shard);
+    // SAFETY: the caller's promise, and nothing under a claim comes back here.
+    let result = work(unsafe { thread.cache.claim_own(&trip) }.as_ref(), &trip);
+    thread.pulse.renew(trip.now);
+    if sweep::after(&trip) {
+        thread.pulse.quicken();
+    }
+    background::wake();
+    trip.end();
+    result
+}
+
+/// The way into everything but the fast paths.
+#[inline(always)]
+pub(super) fn slow_path<R>(work: impl FnOnce(Option<&Owned<'_>>, &Trip) -> R) -> R {
+    let thread = if ptr::eq(current(), &NOT_YET) { attach() } else { current() };
+    // SAFETY: it is this thread's.
+    unsafe { travel(thread, work) }
+}
+
+/// Empties the calling thread's cache, which needs no fence, and then runs `work` with no claim.
+#[inline(never)]
+pub(super) fn after_emptying(work: fn(&Trip)) {
+    prepare_for_fork();
+    let (thread, trip) = (current(), Trip::new(current().shard));
+    // SAFETY: it is this thread's, and nothing under a claim comes here.
+    unsafe { thread.cache.claim_own(&trip) }.inspect(|cache| cache.empty(&trip));
+    work(&trip);
+    trip.end();
+}
+
+/// Every way into the heap's locks calls this first.
+pub(super) fn prepare_for_fork() {
+    hold_across_fork::<HeapLocks>();
+}
+
+struct HeapLocks;
+
+impl ForkLocks for HeapLocks {
+    const BIT: u8 = 4;
+
+    /// The first two are held while others are taken.
+    fn hold_all() {
+        background::THREAD.hold();
+        sweep::TAKING_BACK.hold();
+        REGISTRY.hold();
+        for shard in Shard::all() {
+            central::locks_of(shard).for_each(|lock| lock.hold());
+            pages::lock_of(shard).hold();
         }
     }
-}
 
-/// # Safety
-/// The calling thread checked the cache out, and does not use it again.
-unsafe fn retire(thread: &'static ThreadCache) {
-    // SAFETY: there is only one depot, and the rest is passed on to the caller.
-    LEDGER.watching(|faults| unsafe {
-        thread.cache.flush(&central(thread, faults));
-        registry::lock().check_in(thread);
-    });
-}
-
-fn retire_parked() {
-    // Not a loop until none is left, which exiting threads could keep going.
-    for thread in core::iter::from_fn(|| registry::lock().unpark()).take(registry::MOST_PARKED) {
-        // SAFETY: it was just checked out.
-        unsafe { retire(thread) };
-    }
-}
-
-extern "C" fn on_unload() {
-    registry::lock().exit_hook.close();
-}
-
-#[inline]
-fn central<'a>(thread: &ThreadCache, faults: &'a FirstFault) -> Central<'a> {
-    Central { shard: thread.shard, faults }
-}
-
-#[inline]
-pub(super) fn allocate(class: SizeClass) -> Option<Block> {
-    LEDGER.watching(|faults| match own().or_else(attach) {
-        // SAFETY: there is only one depot.
-        Some(thread) => unsafe { thread.cache.allocate(class, &central(thread, faults)) },
-        None => central(&NO_MORE, faults).fetch(class, 1, Reach::Anywhere).as_ref().map(Run::first),
-    })
-}
-
-/// # Safety
-/// The block is this heap's, of `class`, the caller's to give up, and not the cache's newest.
-#[inline]
-pub(super) unsafe fn free(class: SizeClass, block: Block) {
-    let thread = own().or_else(attach);
-    if let Some(thread) = thread.filter(|thread| thread.cache.is_out_of_credit(class)) {
-        sweep_if_due(thread);
-    }
-    // SAFETY: the caller's promise, and there is only one depot.
-    LEDGER.watching(|faults| unsafe {
-        match thread {
-            Some(thread) => thread.cache.free(class, block, &central(thread, faults)),
-            None => {
-                let list = FreeList::new();
-                list.push(block);
-                central(&NO_MORE, faults).flush(class, list, 1);
+    unsafe fn release_all() {
+        // SAFETY: this is the forking thread, and it is not inside the heap.
+        unsafe {
+            for shard in Shard::all() {
+                pages::lock_of(shard).release();
+                central::locks_of(shard).for_each(|lock| lock.release());
             }
+            REGISTRY.release();
+            sweep::TAKING_BACK.release();
+            background::THREAD.release();
         }
-    });
-}
+    }
 
-/// Empties the caches, whose stale blocks would pin their spans for good, and releases idle memory.
-#[inline]
-fn sweep_if_due(thread: &ThreadCache) {
-    let now = Instant::now();
-    if now.millis_since(thread.swept_at.get()) >= PERIOD_MILLIS {
-        thread.swept_at.set(now);
-        thread.cache.renew_rescues();
-        flush();
-        pages::release_idle();
+    fn forget_other_threads() {
+        background::forget();
     }
 }
 
-/// Empties the calling thread's cache and the parked ones.
-#[cold]
-pub(super) fn flush() {
-    retire_parked();
-    if let Some(thread) = own() {
-        // SAFETY: there is only one depot.
-        LEDGER.watching(|faults| unsafe { thread.cache.flush(&central(thread, faults)) });
-    }
+#[cfg(feature = "__testing")]
+std::thread_local! {
+    pub(super) static SLOW_FREES: Cell<usize> = const { Cell::new(0) };
+}
+
+/// How many of the calling thread's frees have left the fast path.
+#[cfg(feature = "__testing")]
+pub fn slow_calls() -> usize {
+    SLOW_FREES.get()
 }

@@ -52,6 +52,11 @@ impl<T> Lock<T> {
         LockGuard { _unlock: self.mutex.try_lock().or_else(|| self.wait()), value: &self.value }
     }
 
+    #[cfg(feature = "std")]
+    pub(crate) fn try_lock(&self) -> Option<LockGuard<'_, T>> {
+        Some(LockGuard { _unlock: Some(self.mutex.try_lock()?), value: &self.value })
+    }
+
     #[cold]
     fn wait(&self) -> Option<SpinMutexGuard<'_, ()>> {
         // Other people's fork handlers may allocate between our own two.

@@ -16,6 +16,6 @@ pub(crate) use growth::Growth;
 pub(crate) use lock::is_forking;
 pub(crate) use lock::wait_for;
 #[cfg(feature = "std")]
-pub(crate) use lock::{Lock, LockGuard};
+pub(crate) use lock::{Lock, LockGuard, is_forking};
 pub(crate) use threading::{Exclusion, Guarded};
 pub use threading::{Local, Locked};

@@ -186,6 +186,13 @@ impl FirstFault {
         self.0.set(self.0.get().or(Some(fault)));
     }
 
+    /// Takes the fault out, if it is about this address.
+    #[cfg(feature = "std")]
+    #[inline]
+    pub(crate) fn take_at(&self, address: usize) -> Option<Fault> {
+        self.get().filter(|fault| fault.address == address).inspect(|_| self.0.set(None))
+    }
+
     #[inline]
     pub(crate) fn get(&self) -> Option<Fault> {
         self.0.get()

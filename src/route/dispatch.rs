@@ -4,7 +4,7 @@ use core::alloc::Layout;
 use core::ptr::NonNull;
 
 use super::fallback;
-use super::pooled::{Place, Pooled};
+use super::pooled::{Place, Pooled, Request, Served};
 use super::raw::{Interface, RawAlloc, Zeroing};
 use crate::block::{Block, annotate};
 use crate::report::Fault;
@@ -61,41 +61,40 @@ fn persist<T>(pool: &impl Pooled, attempt: impl Fn() -> Option<T>) -> Option<T> 
 }
 
 /// # Safety
-/// The block is of the class, and was just taken for this layout.
+/// The block is of the class, and was just taken for this request.
 #[inline(always)]
 unsafe fn prepare<P: Pooled>(
     pool: &P,
-    (block, class): (Block, P::Class),
-    layout: Layout,
-    zeroing: Zeroing,
+    (Served { block, stale }, class): (Served, P::Class),
+    request: Request,
     via: Interface,
 ) -> NonNull<[u8]> {
-    let memory = hand_out(pool, usable(block, pool.block_size(class), layout, via));
+    let memory = hand_out(pool, usable(block, pool.block_size(class), request.layout, via));
+    // To a memory checker, bytes are defined only once they are written.
+    let stale = if annotate::ACTIVE { 0..usize::MAX } else { stale };
+    let end = stale.end.min(memory.len());
     // SAFETY: the block is the caller's.
-    unsafe { zeroing.apply(memory, 0) };
+    unsafe {
+        request
+            .zeroing
+            .apply(NonNull::slice_from_raw_parts(block.start(), end), stale.start.min(end))
+    };
     memory
 }
 
-/// The fast path for the classes that are not inlined.
-///
 /// # Safety
 /// The size is not zero.
-#[cold]
-#[inline(never)]
-unsafe fn allocate_outlined<P: Pooled>(
-    layout: Layout,
-    pool: &P,
-    zeroing: Zeroing,
-    via: Interface,
-) -> Option<NonNull<[u8]>> {
+#[inline(always)]
+unsafe fn allocate<P: Pooled>(pool: &P, request: Request, via: Interface) -> Option<NonNull<[u8]>> {
+    let Request { layout, zeroing, old_size } = request;
     // SAFETY: the block was just taken, and the size is not zero.
     unsafe {
-        if let Some(class) = pool.class_of(layout)
+        if let Some(class) = pool.inlined_class(layout)
             && let Some(block) = pool.take_fast(class)
         {
-            return Some(prepare(pool, (block, class), layout, zeroing, via));
+            return Some(prepare(pool, (block.into(), class), request, via));
         }
-        allocate_slow(layout, pool, zeroing, via)
+        allocate_slow(layout, pool, zeroing, via, old_size)
     }
 }
 
@@ -108,55 +107,34 @@ unsafe fn allocate_slow<P: Pooled>(
     pool: &P,
     zeroing: Zeroing,
     via: Interface,
+    old_size: usize,
 ) -> Option<NonNull<[u8]>> {
+    let request = Request { layout, zeroing, old_size };
     persist(pool, || {
         if let Some(class) = pool.class_of(layout) {
-            if let Some(block) = pool.take(class) {
+            let cached = pool.take_fast(class).map(Served::from);
+            if let Some(served) = cached.or_else(|| pool.take(class, request)) {
                 // SAFETY: the block was just taken.
-                return Some(unsafe { prepare(pool, (block, class), layout, zeroing, via) });
+                return Some(unsafe { prepare(pool, (served, class), request, via) });
             }
             if !P::SPILLS {
                 return None;
             }
         }
         // SAFETY: passed on to the caller.
-        unsafe { fallback::allocate(pool, layout, zeroing) }
+        unsafe { fallback::allocate(pool, request) }
     })
 }
 
-/// Frees by the fast path if it can, and otherwise calls `slow`.
-///
-/// A size known at compile time leaves one arm of this, which the compiler inlines. With all three
-/// it makes a call instead, and that is meant: inlined into every drop, the fast path pushes small
-/// functions such as `BTreeMap`'s over their own inlining limit, which costs more than the call.
+/// Frees by the fast path if it can. Otherwise it changes nothing.
 ///
 /// # Safety
 /// As for `RawAlloc::deallocate`.
 #[inline(always)]
-pub(crate) unsafe fn deallocate_or<P: Pooled>(
-    pool: &P,
-    ptr: *mut u8,
-    layout: Layout,
-    slow: impl Fn(*mut u8, Layout) + Copy,
-) {
-    #[cold]
-    #[inline(never)]
-    fn outlined<C>(ptr: *mut u8, layout: Layout, class: C, free: impl Fn(*mut u8, Layout, C)) {
-        free(ptr, layout, class);
-    }
-    let free = move |ptr: *mut u8, layout, class| {
-        // SAFETY: passed on to the caller.
-        if annotate::ACTIVE || !unsafe { pool.give_fast(ptr.addr(), class) } {
-            slow(ptr, layout);
-        }
-    };
-    if let Some(class) = pool.inlined_class(layout) {
-        free(ptr, layout, class);
-    } else if let Some(class) = pool.class_of(layout) {
-        outlined(ptr, layout, class, free);
-    } else {
-        outlined(ptr, layout, (), move |ptr, layout, ()| slow(ptr, layout));
-    }
+pub(crate) unsafe fn free_fast(pool: &impl Pooled, ptr: *mut u8, layout: Layout) -> bool {
+    // SAFETY: passed on to the caller.
+    let give = |class| unsafe { pool.give_fast(ptr.addr(), class) };
+    !annotate::ACTIVE && pool.inlined_class(layout).is_some_and(give)
 }
 
 /// # Safety
@@ -164,9 +142,13 @@ pub(crate) unsafe fn deallocate_or<P: Pooled>(
 #[cold]
 #[inline(never)]
 unsafe fn deallocate_slow<P: Pooled>(ptr: *mut u8, layout: Layout, pool: &P) {
+    let class = pool.class_of(layout);
     // SAFETY: the caller gives the block up, and one outside the pool is the fallback's.
     let outcome = unsafe {
-        give_back(pool, ptr.addr(), pool.class_of(layout)).and_then(|place| match place {
+        if !annotate::ACTIVE && class.is_some_and(|class| pool.give_fast(ptr.addr(), class)) {
+            return;
+        }
+        give_back(pool, ptr.addr(), class).and_then(|place| match place {
             Place::Pooled(_) => Ok(()),
             Place::Foreign => fallback::admit(pool, ptr.addr(), layout)
                 .map(|()| fallback::deallocate(pool, ptr, layout)),
@@ -187,20 +169,55 @@ unsafe fn reallocate_pooled<P: Pooled>(
     new: Layout,
     via: Interface,
 ) -> Option<NonNull<[u8]>> {
-    if pool.inlined_class(new).or_else(|| pool.class_of(new)) == Some(class) {
-        let sizes = (old.size(), new.size());
-        annotate::resized(|| pool.owner(block), block.start(), sizes, pool.block_size(class));
-        return Some(usable(block, pool.block_size(class), new, via));
-    }
-    // SAFETY: passed on to the caller.
+    // SAFETY: passed on to the caller. Both blocks are live and so disjoint, and each holds the
+    // smaller size.
     unsafe {
-        let ptr = block.start().as_ptr();
-        let moved = pool.allocate_copy(ptr, old, new, via)?;
-        if annotate::ACTIVE || !pool.put_fast(block, class) {
-            deallocate_slow(ptr, old, pool);
+        if let Some(new_class) = pool.inlined_class(new).or_else(|| pool.class_of(new))
+            && block.address() & (new.align() - 1) == 0
+            && (new_class == class || resize(pool, block, (class, new_class), (old, new)))
+        {
+            let size = pool.block_size(new_class);
+            if new_class == class {
+                annotate::resized(
+                    || pool.owner(block),
+                    block.start(),
+                    (old.size(), new.size()),
+                    size,
+                );
+            }
+            return Some(usable(block, size, new, via));
         }
+        let request =
+            Request { layout: new, zeroing: Zeroing::Uninitialised, old_size: old.size() };
+        let moved = allocate(pool, request, via)?;
+        block.start().copy_to_nonoverlapping(moved.cast(), old.size().min(new.size()));
+        pool.deallocate(block.start().as_ptr(), old, via);
         Some(moved)
     }
+}
+
+/// `Pooled::resize`, with a memory checker told of it while the block has all the memory concerned.
+///
+/// # Safety
+/// As for `Pooled::resize`. The layouts are of those classes.
+#[inline(always)]
+unsafe fn resize<P: Pooled>(
+    pool: &P,
+    block: Block,
+    (old_class, new_class): (P::Class, P::Class),
+    (old, new): (Layout, Layout),
+) -> bool {
+    // A block must not be marked as shrunk before that is certain, nor after its end is another's.
+    if annotate::ACTIVE && new.size() < old.size() {
+        return false;
+    }
+    // SAFETY: passed on to the caller.
+    let is_resized = unsafe { pool.resize(block, old_class, new_class) };
+    if is_resized {
+        let sizes = (old.size(), new.size());
+        annotate::resized(|| pool.owner(block), block.start(), sizes, pool.block_size(new_class));
+    }
+    is_resized
 }
 
 /// # Safety
@@ -247,26 +264,21 @@ unsafe impl<P: Pooled> RawAlloc for P {
         zeroing: Zeroing,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
-        // SAFETY: the block was just taken, and the size is not zero.
-        unsafe {
-            if let Some(class) = self.inlined_class(layout)
-                && let Some(block) = self.take_fast(class)
-            {
-                return Some(prepare(self, (block, class), layout, zeroing, via));
-            }
-            allocate_outlined(layout, self, zeroing, via)
-        }
+        // SAFETY: passed on to the caller.
+        unsafe { allocate(self, Request::new(layout, zeroing), via) }
     }
 
     #[inline(always)]
     unsafe fn deallocate(&self, ptr: *mut u8, layout: Layout, _via: Interface) {
         // SAFETY: passed on to the caller.
         unsafe {
-            deallocate_or(self, ptr, layout, move |ptr, layout| deallocate_slow(ptr, layout, self))
+            if !free_fast(self, ptr, layout) {
+                deallocate_slow(ptr, layout, self);
+            }
         }
     }
 
-    #[inline]
+    #[inline(always)]
     unsafe fn reallocate(
         &self,
         ptr: *mut u8,
@@ -277,7 +289,7 @@ unsafe impl<P: Pooled> RawAlloc for P {
         // SAFETY: the caller's promise, and the checks have passed.
         unsafe {
             if let Some(class) = self.inlined_class(old)
-                && let Some(block) = self.locate_fast(ptr.addr(), class)
+                && let Ok(Place::Pooled(block)) = self.locate(ptr.addr(), Some(class))
             {
                 return reallocate_pooled(self, (block, class), old, new, via);
             }

@@ -4,7 +4,7 @@ use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::NonNull;
 
 use super::plausible::is_plausible;
-use super::pooled::Pooled;
+use super::pooled::{Pooled, Request};
 use super::raw::Zeroing;
 use crate::memory::backing::sealed::Source;
 use crate::report::{Fault, MisuseKind};
@@ -48,8 +48,7 @@ pub(super) fn admit<P: Pooled>(pool: &P, address: usize, layout: Layout) -> Resu
 #[inline(never)]
 pub(super) unsafe fn allocate(
     pool: &impl Pooled,
-    layout: Layout,
-    zeroing: Zeroing,
+    Request { layout, zeroing, old_size }: Request,
 ) -> Option<NonNull<[u8]>> {
     let fallback = pool.backing().fallback()?;
     // SAFETY: passed on to the caller.
@@ -59,6 +58,8 @@ pub(super) unsafe fn allocate(
             Zeroing::Zeroed => fallback.alloc_zeroed(layout),
         }
     })
+    // SAFETY: the block is new.
+    .inspect(|&block| unsafe { pool.note_forwarded(block, old_size) })
 }
 
 /// # Safety
@@ -86,10 +87,7 @@ pub(super) unsafe fn reallocate(
     let request = || unsafe { fallback.realloc(ptr, old, new.size()) };
     let resized = forward(pool, new, new.size().saturating_sub(old.size()), request)?;
     count_returned(pool, old.size().saturating_sub(new.size()));
-    // A new block may be a sparse table, but one that grows is being filled. Once for each doubling,
-    // so that growing by small steps stays cheap.
-    if new.size().leading_zeros() < old.size().leading_zeros() {
-        pool.advise(resized);
-    }
+    // SAFETY: the block is new.
+    unsafe { pool.note_forwarded(resized, old.size()) };
     Some(resized)
 }

@@ -11,7 +11,7 @@ macro_rules! inspection_methods {
         /// Whether `ptr` points into the pool's memory, allocated or not. Any address may be asked
         /// about. A block that was forwarded to the fallback is not in the pool's memory.
         pub fn owns(&self, ptr: *const u8) -> bool {
-            !matches!(self.locate(ptr.addr(), None), Ok($crate::route::Place::Foreign))
+            self.contains(ptr.addr())
         }
 
         /// Chooses what happens when a free is rejected. By default it is only counted.

@@ -11,9 +11,9 @@ mod pooled;
 mod raw;
 
 #[cfg(feature = "std")]
-pub(crate) use dispatch::deallocate_or;
+pub(crate) use dispatch::free_fast;
 pub(crate) use dispatch::{give_back, hand_out};
 pub(crate) use inspection::inspection_methods;
 pub(crate) use plausible::is_plausible;
-pub(crate) use pooled::{Place, Pooled};
+pub(crate) use pooled::{Place, Pooled, Request, Served};
 pub(crate) use raw::{Interface, RawAlloc, Zeroing};

@@ -1,8 +1,10 @@
 //! What a pool provides.
 
 use core::alloc::Layout;
+use core::ops::Range;
 use core::ptr::NonNull;
 
+use super::raw::Zeroing;
 use crate::block::{Block, annotate};
 use crate::memory::backing::Backing;
 use crate::report::{Fault, Ledger, Stats};
@@ -14,10 +16,39 @@ pub enum Place {
     Foreign,
 }
 
+/// What a block is wanted for.
+#[derive(Clone, Copy)]
+pub struct Request {
+    pub(crate) layout: Layout,
+    pub(crate) zeroing: Zeroing,
+    /// The size of the block that it replaces in a reallocation, or zero.
+    pub(crate) old_size: usize,
+}
+
+impl Request {
+    pub(crate) fn new(layout: Layout, zeroing: Zeroing) -> Self {
+        Self { layout, zeroing, old_size: 0 }
+    }
+}
+
+/// A block that was just taken.
+pub struct Served {
+    pub(crate) block: Block,
+    /// Covers those of its bytes that may not be zero.
+    pub(crate) stale: Range<usize>,
+}
+
+impl From<Block> for Served {
+    #[inline(always)]
+    fn from(block: Block) -> Self {
+        Self { block, stale: 0..usize::MAX }
+    }
+}
+
 /// A pool of blocks in classes. No method unwinds.
 ///
 /// # Safety
-/// A block of a class fits every layout of that class, and stays the taker's alone until it is given
+/// A block fits the layout that it was taken for, and stays the taker's alone until it is given
 /// back. A layout keeps its class as its size rises to `block_size`. `locate` and `give` say
 /// `Foreign` only of addresses outside the pool's chunks, and `Pooled` only when given a class.
 pub unsafe trait Pooled {
@@ -39,13 +70,15 @@ pub unsafe trait Pooled {
     /// The fast path of `take`, which may decline any request.
     fn take_fast(&self, class: Self::Class) -> Option<Block>;
 
-    fn take(&self, class: Self::Class) -> Option<Block>;
+    fn take(&self, class: Self::Class, request: Request) -> Option<Served>;
 
     /// Makes every check of `give`, and changes nothing.
     fn locate(&self, address: usize, class: Option<Self::Class>) -> Result<Place, Fault>;
 
-    /// The fast path of `locate`, which may decline any pointer.
-    fn locate_fast(&self, address: usize, class: Self::Class) -> Option<Block>;
+    /// Whether the address is in one of the pool's chunks.
+    fn contains(&self, address: usize) -> bool {
+        !matches!(self.locate(address, None), Ok(Place::Foreign))
+    }
 
     /// The fast path of `give`, which may decline any pointer and then has changed nothing.
     ///
@@ -53,21 +86,20 @@ pub unsafe trait Pooled {
     /// As for `give`.
     unsafe fn give_fast(&self, address: usize, class: Self::Class) -> bool;
 
-    /// `give_fast`, for a block that has just been located.
-    ///
-    /// # Safety
-    /// The block is live, of the class, and the caller's to give up.
-    #[inline(always)]
-    unsafe fn put_fast(&self, block: Block, class: Self::Class) -> bool {
-        // SAFETY: passed on to the caller.
-        unsafe { self.give_fast(block.address(), class) }
-    }
-
     /// Checks a free, and takes the block back if it is pooled.
     ///
     /// # Safety
     /// If the checks pass, the block is live and the caller's to give up.
     unsafe fn give(&self, address: usize, class: Option<Self::Class>) -> Result<Place, Fault>;
+
+    /// Makes a block one of another class where it is, if it can.
+    ///
+    /// # Safety
+    /// The block is the caller's, and of the class `old`.
+    #[inline(always)]
+    unsafe fn resize(&self, _block: Block, _old: Self::Class, _new: Self::Class) -> bool {
+        false
+    }
 
     /// Releases what memory it can, so that a refused request is worth another try.
     fn reclaim(&self) {}
@@ -79,8 +111,11 @@ pub unsafe trait Pooled {
 
     fn refund(&self, _bytes: usize) {}
 
-    /// Hears of memory from the fallback that its owner is expected to fill.
-    fn advise(&self, _forwarded: NonNull<[u8]>) {}
+    /// Hears of a block that the fallback has just served, in place of one of `_old_size` or of none.
+    ///
+    /// # Safety
+    /// The block is live.
+    unsafe fn note_forwarded(&self, _block: NonNull<[u8]>, _old_size: usize) {}
 
     /// The chunk of one of the pool's blocks, for a memory checker.
     fn owner(&self, _block: Block) -> Option<annotate::Owner> {

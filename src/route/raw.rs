@@ -60,30 +60,10 @@ pub unsafe trait RawAlloc {
         via: Interface,
     ) -> Option<NonNull<[u8]>>;
 
-    /// A new block with the contents of an old one.
-    ///
-    /// # Safety
-    /// As for `reallocate`, and the pointer has passed this allocator's checks.
-    #[inline(always)]
-    unsafe fn allocate_copy(
-        &self,
-        ptr: *mut u8,
-        old: Layout,
-        new: Layout,
-        via: Interface,
-    ) -> Option<NonNull<[u8]>> {
-        // SAFETY: both blocks are live and so disjoint, and each holds the smaller size.
-        unsafe {
-            let copy = self.allocate(new, Zeroing::Uninitialised, via)?;
-            ptr::copy_nonoverlapping(ptr, copy.cast().as_ptr(), old.size().min(new.size()));
-            Some(copy)
-        }
-    }
-
     /// Reallocates by allocating, copying and freeing.
     ///
     /// # Safety
-    /// As for `allocate_copy`.
+    /// As for `reallocate`, and the pointer has passed this allocator's checks.
     #[inline(always)]
     unsafe fn relocate(
         &self,
@@ -92,9 +72,12 @@ pub unsafe trait RawAlloc {
         new: Layout,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
-        // SAFETY: passed on to the caller.
+        // SAFETY: both blocks are live and so disjoint, and each holds the smaller size.
         unsafe {
-            self.allocate_copy(ptr, old, new, via).inspect(|_| self.deallocate(ptr, old, via))
+            let moved = self.allocate(new, Zeroing::Uninitialised, via)?;
+            ptr::copy_nonoverlapping(ptr, moved.cast().as_ptr(), old.size().min(new.size()));
+            self.deallocate(ptr, old, via);
+            Some(moved)
         }
     }
 }

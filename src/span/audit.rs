@@ -1,6 +1,6 @@
 //! The whole-heap invariant checker, for the crate's own tests. It allocates nothing.
 
-use super::{Arena, Cache, Residency, Shelf, Span, Tag};
+use super::{CentralList, Fit, PageHeap, Run, Span, Tag, Vacancy};
 use crate::block::{Block, SizeClass};
 
 /// The invariant that is broken, if any.
@@ -10,111 +10,131 @@ pub(crate) fn require(holds: bool, invariant: &'static str) -> Verdict {
     if holds { Ok(()) } else { Err(invariant) }
 }
 
-/// Sums for one class, which the spans and the shelves must agree on.
+/// Sums for one class, which the spans and the central lists must agree on.
 #[derive(Clone, Copy, Default, PartialEq)]
 struct Totals {
     capacity: usize,
-    out: usize,
+    free: usize,
     stocked: usize,
+    released_pages: usize,
 }
 
-/// Checks a heap at rest. `shelves` visits every shelf of a class.
-pub(crate) fn audit(
-    arena: &Arena,
-    cache: &Cache,
-    shelves: impl Fn(SizeClass, &mut dyn FnMut(&Shelf)),
-) -> Verdict {
-    let totals = audit_chunks(arena)?;
-    for (class, in_spans) in SizeClass::all().zip(totals) {
-        let mut on_shelves = Totals::default();
-        let mut all_stocked = true;
-        shelves(class, &mut |shelf| {
-            on_shelves.capacity += shelf.capacity();
-            on_shelves.out += shelf.out();
-            on_shelves.stocked += shelf.stocked().count();
-            all_stocked &= shelf.stocked().all(|span| !span.is_exhausted());
-        });
-        require(all_stocked && on_shelves == in_spans, "shelves agree with their spans")?;
-        require(cache.blocks(class) <= in_spans.out, "cached blocks are out of their spans")?;
-        for (list, len) in cache.lists(class) {
-            let tag_of = |address| arena.chunks().find_map(|chunk| chunk.tag_of(address));
-            let seen = count_valid(|visit| list.walk(visit), len, class, tag_of);
-            require(seen == Some(len), "a cache list holds as many blocks as it counts")?;
-        }
+/// The check of a heap at rest. It is shown every page heap and central list, and then concluded.
+pub(crate) struct Audit {
+    in_spans: [Totals; SizeClass::COUNT],
+    in_lists: [Totals; SizeClass::COUNT],
+    /// The large blocks and their slices.
+    large: [usize; 2],
+}
+
+impl Audit {
+    pub(crate) fn new() -> Self {
+        let totals = [Totals::default(); SizeClass::COUNT];
+        Self { in_spans: totals, in_lists: totals, large: [0; 2] }
     }
-    Ok(())
-}
 
-/// How many blocks a walk visits, or `None` if one is not a block of the class or there are too many.
-fn count_valid<'a>(
-    walk: impl FnOnce(&mut dyn FnMut(Block) -> bool),
-    most: usize,
-    class: SizeClass,
-    tag_of: impl Fn(usize) -> Option<&'a Tag>,
-) -> Option<usize> {
-    let mut seen = Some(0);
-    walk(&mut |block| {
-        let valid = tag_of(block.address()).and_then(|tag| tag.block_at(block.address(), class));
-        seen = valid.and(seen).map(|seen| seen + 1).filter(|&seen| seen <= most);
-        seen.is_some()
-    });
-    seen
-}
-
-fn audit_chunks(arena: &Arena) -> Result<[Totals; SizeClass::COUNT], &'static str> {
-    let mut totals = [Totals::default(); SizeClass::COUNT];
-    let mut vacant = [0; 2];
-    for chunk in arena.chunks() {
-        let (mut index, mut previous, mut clean) = (chunk.first_usable(), None, 0);
-        while let Some(run) = Span::at(chunk, index) {
-            index += run.slices();
-            require(run.slices() > 0 && index <= chunk.slices(), "runs tile their chunk")?;
-            let tags = &chunk.tags()[run.index()..index];
-            let vacancy = run.vacancy.get();
-            require(run.last().vacancy.get() == vacancy, "both ends of a run agree")?;
-            if let Some(residency) = vacancy {
-                require(previous != vacancy, "vacant neighbours are merged")?;
-                require(tags.iter().all(|tag| tag.class().is_none()), "vacant slices are empty")?;
-                vacant[residency as usize] += run.slices();
-                clean += if residency == Residency::Clean { run.slices() } else { 0 };
-            } else {
-                let class = audit_span(run, tags)?;
-                let totals = &mut totals[usize::from(class.to_byte())];
-                totals.capacity += run.capacity();
-                totals.out += run.out();
-                totals.stocked += usize::from(!run.is_exhausted());
+    pub(crate) fn page_heap(&mut self, heap: &PageHeap) -> Verdict {
+        let (mut vacant, mut resident_runs) = ([0; 2], 0);
+        for chunk in heap.chunks() {
+            let (mut index, mut previous) = (0, None);
+            while let Some(run) = Run::at(chunk, index) {
+                index += run.slices();
+                require(run.slices() > 0 && index <= chunk.slices(), "runs tile their chunk")?;
+                let vacancy = run.vacancy.get();
+                let mut inside = run.range().filter_map(|index| Run::at(chunk, index)).skip(1);
+                require(run.last().vacancy.get() == vacancy, "both ends of a run agree")?;
+                let is_unmarked = |slice: Run| slice == run.last() || slice.vacancy.get().is_none();
+                require(inside.all(is_unmarked), "only the ends of a run are marked")?;
+                match (vacancy, run.tags()[0].fit()) {
+                    (Some(kind), _) => {
+                        require(previous != vacancy, "neighbours that are alike are merged")?;
+                        require(run.last().slices() == run.slices(), "both ends have the length")?;
+                        require(hold_nothing(run.tags()), "vacant slices are empty")?;
+                        vacant[usize::from(kind == Vacancy::Released)] += run.slices();
+                        resident_runs += usize::from(kind != Vacancy::Released);
+                    }
+                    (None, Some(Fit::Run(slices))) => self.large_block(run, slices)?,
+                    (None, Some(Fit::Class(class))) => self.span(Span(run), class)?,
+                    (None, None) => return Err("a run in use holds blocks"),
+                }
+                previous = vacancy;
             }
-            previous = vacancy;
         }
-        require(clean == chunk.clean_slices.get() as usize, "a chunk counts its clean slices")?;
+        let listed = heap.listed_runs().map(|runs| runs.map(Run::slices).sum::<usize>());
+        require(listed == vacant, "every vacant run is in a bin of its kind")?;
+        let counted = [heap.resident_slices(), heap.released_slices()];
+        require(counted == vacant, "the page heap counts its vacant slices")?;
+        let by_age = heap
+            .runs_by_age()
+            .fold([0; 2], |[runs, slices], run| [runs + 1, slices + run.slices()]);
+        require(by_age == [resident_runs, vacant[0]], "every resident run waits for release")?;
+        let sums = heap.chunks().fold([0; 2], |[bytes, slices], chunk| {
+            [bytes + chunk.geometry.len(), slices + chunk.slices()]
+        });
+        require(
+            sums == [heap.reserved_bytes(), heap.usable_slices()],
+            "the page heap counts its chunks",
+        )
     }
-    for residency in [Residency::Dirty, Residency::Clean] {
-        let listed: usize = arena.listed_runs(residency).map(Span::slices).sum();
-        let expected = vacant[residency as usize];
-        require(listed == expected, "every vacant run is listed")?;
-        require(arena.vacant_slices(residency) == expected, "the arena counts its vacant slices")?;
+
+    fn large_block(&mut self, run: Run, slices: usize) -> Verdict {
+        let (tags, start) = (run.tags(), run.start().addr().get());
+        require(slices <= run.slices(), "a large block fits in its run")?;
+        require(hold_nothing(&tags[1..]), "only a large block's first slice is tagged")?;
+        require(tags[0].block_at(start, Fit::Run(slices)).is_some(), "its tag has its start")?;
+        self.large = [self.large[0] + 1, self.large[1] + slices];
+        // SAFETY: the tag is a large block's.
+        require(unsafe { Run::of(&tags[0]) } == run, "its tag leads to its run")
     }
-    let reserved: usize = arena.chunks().map(|chunk| chunk.len()).sum();
-    require(reserved == arena.reserved_bytes(), "the arena counts its chunks")?;
-    Ok(totals)
+
+    fn span(&mut self, span: Span, class: SizeClass) -> Verdict {
+        let (run, capacity) = (span.0, span.capacity());
+        let (start, carved) = (run.start().addr().get(), run.tags()[0].carved());
+        let free = |from: usize| (from..capacity).filter(|&index| span.is_free(index)).count();
+        require(span.free() < capacity, "an empty span is retired")?;
+        require(capacity * class.size() <= run.memory().len(), "a span's blocks fit in it")?;
+        require(free(0) == span.free(), "a span counts the bits of its bitmap")?;
+        require(free(usize::from(run.first_word.get()) * 64) == span.free(), "no bit is skipped")?;
+        require(carved + free(carved) == capacity, "a block that was never handed out is free")?;
+        for tag in run.tags() {
+            let holds =
+                |index| tag.block_at(start + index * class.size(), Fit::Class(class)).is_some();
+            require(holds(0) && holds(carved - 1) && !holds(carved), "tags agree with their span")?;
+            // SAFETY: the tag is a span's, as just checked.
+            require(unsafe { Run::of(tag) } == run, "tags lead to their span")?;
+        }
+        let totals = &mut self.in_spans[usize::from(class.to_byte())];
+        totals.capacity += capacity;
+        totals.free += span.free();
+        totals.stocked += usize::from(span.free() > 0);
+        totals.released_pages += usize::from(run.released_pages.get());
+        Ok(())
+    }
+
+    pub(crate) fn central_list(&mut self, class: SizeClass, list: &CentralList) -> Verdict {
+        let totals = &mut self.in_lists[usize::from(class.to_byte())];
+        totals.capacity += list.capacity();
+        totals.free += list.free();
+        totals.stocked += list.stocked().count();
+        totals.released_pages += list.released_pages();
+        require(list.stocked().all(|span| span.free() > 0), "a stocked span has a free block")
+    }
+
+    /// `large` is what the heap has counted of large blocks and their slices.
+    pub(crate) fn conclude(self, large: [usize; 2]) -> Verdict {
+        require(self.in_lists == self.in_spans, "central lists agree with their spans")?;
+        require(large == self.large, "large blocks are counted")
+    }
 }
 
-fn audit_span(span: Span, tags: &[Tag]) -> Result<SizeClass, &'static str> {
-    let class = tags[0].class().ok_or("a span has carved blocks")?;
-    let start = span.start().addr().get();
-    let carved = span.out() + span.free_len();
-    require(span.out() > 0, "an empty span is retired")?;
-    require(carved <= span.capacity(), "a span carves within its capacity")?;
-    require(span.capacity() * class.size() <= span.len(), "a span's blocks fit in it")?;
-    for tag in tags {
-        let holds = |index: usize| tag.block_at(start + index * class.size(), class).is_some();
-        require(holds(0) && holds(carved - 1) && !holds(carved), "tags agree with their span")?;
-        // SAFETY: the tag describes a span with blocks out, as just checked.
-        require(unsafe { Span::of(tag) } == span, "tags lead to their span")?;
-    }
-    let count = |run: &crate::block::Run| {
-        count_valid(|visit| run.walk(visit), run.len(), class, |_| tags.first()) == Some(run.len())
-    };
-    require(span.peek_free(count) != Some(false), "a span's free list holds its own blocks")?;
-    Ok(class)
+fn hold_nothing(tags: &[Tag]) -> bool {
+    tags.iter().all(|tag| tag.fit().is_none())
+}
+
+/// Checks a block that a cache holds, given the tag at its address.
+pub(crate) fn cached_block(block: Block, class: SizeClass, tag: Option<&Tag>) -> Verdict {
+    let found = tag.and_then(|tag| Some((tag, tag.slots(class)?.index_of(block.address())?)));
+    let (tag, index) = found.ok_or("a cache holds blocks of the right class")?;
+    // SAFETY: the tag is a span's, as it has the block.
+    require(!Span(unsafe { Run::of(tag) }).is_free(index), "a cached block is out of its span")
 }

@@ -1,26 +1,27 @@
 //! Layer 4, spans: the size-classed machinery that `PoolAlloc`, `Pool` and `SyncPool` share.
 //!
-//! A *chunk* is cut into equal *slices*, which an *arena* hands out in runs. A *span* is a run that
-//! holds blocks of one class. A *shelf* lists the spans of a class that have blocks to give, and a
-//! *cache* stands in front of the shelves. Each slice has a *tag*, which a free is checked against.
+//! A *chunk* is cut into equal *slices*, which a *page heap* hands out in *runs*. A run is either one
+//! large block or a *span*, which holds blocks of one class. A *central list* has the spans of a
+//! class that have blocks to give. Each slice has a *tag*, which a free is checked against.
 
-mod arena;
 #[cfg(feature = "__testing")]
 pub(crate) mod audit;
-mod cache;
+mod bins;
+mod blocks;
+mod central_list;
 mod chunk;
-mod depot;
-mod descriptor;
+mod fit;
 mod list;
-mod shelf;
+mod page_heap;
+mod run;
 mod tag;
 
-pub(crate) use arena::Arena;
-pub(crate) use cache::Cache;
-pub(crate) use chunk::{Chunk, SliceSize};
-pub(crate) use depot::{Depot, Reach};
-pub(crate) use descriptor::{Residency, Span};
+pub(crate) use blocks::Span;
+pub(crate) use central_list::CentralList;
+pub(crate) use chunk::{Chunk, Geometry, SliceSize};
+pub(crate) use fit::{Fit, LargeBlocks};
 #[cfg(feature = "std")]
-pub(crate) use list::SpanList;
-pub(crate) use shelf::Shelf;
+pub(crate) use page_heap::Taken;
+pub(crate) use page_heap::{PageHeap, Site};
+pub(crate) use run::{Epoch, Run, Vacancy};
 pub(crate) use tag::Tag;

@@ -4,19 +4,32 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicU32};
 
+use super::chunk::SliceSize;
+use super::fit::Fit;
+use super::run::Run;
 use crate::block::{Block, SizeClass, Slots};
 use crate::report::{Fault, MisuseKind};
 
-/// Invariant: while `blocks` is not zero, `base` is the start of the span that the slice is in, and
-/// its descriptor is `distance` bytes below that. All zeros is the tag of memory that is not a
-/// pool's.
+/// In place of a class: the slice is the first of a large block.
+const LARGE: u8 = u8::MAX;
+
+/// Invariant: while `state` counts blocks or slices, `base` is the start of the run that the slice is
+/// in, and its descriptor is `distance` bytes below that. All zeros is the tag of memory that is not
+/// a pool's.
 #[repr(align(16))]
 pub(crate) struct Tag {
     base: AtomicPtr<u8>,
     /// Not zero, in any slice of a chunk.
     distance: AtomicU32,
-    /// The span's class in the low byte, and above it how many blocks it has carved.
-    blocks: AtomicU32,
+    /// In a span, from the low byte up: its class, its shard, and in 16 bits how many of its blocks
+    /// have ever been handed out. In the first slice of a large block: `LARGE`, and how many slices
+    /// its size takes, which is none once it is freed. Elsewhere zero.
+    state: AtomicU32,
+}
+
+#[inline]
+fn large_state(slices: usize) -> u32 {
+    (slices as u32) << 8 | u32::from(LARGE)
 }
 
 impl Tag {
@@ -24,7 +37,7 @@ impl Tag {
         Self {
             base: AtomicPtr::new(ptr::null_mut()),
             distance: AtomicU32::new(0),
-            blocks: AtomicU32::new(0),
+            state: AtomicU32::new(0),
         }
     }
 
@@ -40,70 +53,127 @@ impl Tag {
         self.distance.store(pooled.into(), Relaxed);
     }
 
-    /// # Safety
-    /// The arguments are true of the slice, and nothing is carved yet.
-    #[inline]
-    pub(super) unsafe fn assign(&self, base: NonNull<u8>, distance: u32) {
-        self.base.store(base.as_ptr(), Relaxed);
-        self.distance.store(distance, Relaxed);
-    }
-
-    /// # Safety
-    /// The tag is assigned, and its span has carved so many blocks of the class.
-    #[inline]
-    pub(super) unsafe fn set_carved(&self, class: SizeClass, carved: u16) {
-        self.blocks.store(u32::from(carved) << 8 | u32::from(class.to_byte()), Release);
-    }
-
     #[inline]
     pub(super) fn clear(&self) {
-        self.blocks.store(0, Relaxed);
+        self.state.store(0, Relaxed);
     }
 
-    /// The span's carved blocks, if they are of `class`.
+    /// # Safety
+    /// The slice is the run's, which holds no block yet and starts at `start`.
+    #[inline]
+    pub(super) unsafe fn assign(&self, run: Run, start: NonNull<u8>) {
+        self.clear();
+        self.base.store(start.as_ptr(), Relaxed);
+        self.distance.store((start.addr().get() - run.0.addr().get()) as u32, Relaxed);
+    }
+
+    /// # Safety
+    /// The tag is assigned to a span of the class that has at least so many blocks.
+    #[inline]
+    pub(super) unsafe fn set_span(&self, class: SizeClass, shard: u8, carved: usize) {
+        let state = (carved as u32) << 16 | u32::from(shard) << 8 | u32::from(class.to_byte());
+        self.state.store(state, Release);
+    }
+
+    /// # Safety
+    /// The tag is assigned, and is the first of a run of at least so many slices.
+    #[inline]
+    pub(super) unsafe fn set_large(&self, slices: usize) {
+        self.state.store(large_state(slices), Release);
+    }
+
+    /// Marks a large block as freed. Of two racing frees, only one gets true.
+    #[inline]
+    pub(super) fn end_large(&self, slices: usize) -> bool {
+        self.state.compare_exchange(large_state(slices), large_state(0), Acquire, Relaxed).is_ok()
+    }
+
+    /// How many of a span's blocks have ever been handed out.
+    #[inline]
+    pub(super) fn carved(&self) -> usize {
+        (self.state.load(Relaxed) >> 16) as usize
+    }
+
+    /// Which set of central lists a span belongs to.
+    #[cfg(feature = "std")]
+    #[inline]
+    pub(crate) fn shard(&self) -> u8 {
+        (self.state.load(Relaxed) >> 8) as u8
+    }
+
+    /// The blocks that the span has ever handed out, if they are of `class`.
     #[inline(always)]
     pub(crate) fn slots(&self, class: SizeClass) -> Option<Slots> {
         // Acquire, and first: a count must never be paired with the null of a tag not yet assigned.
-        let blocks = self.blocks.load(Acquire);
-        if blocks as u8 != class.to_byte() {
+        let state = self.state.load(Acquire);
+        if state as u8 != class.to_byte() {
             return None;
         }
         // SAFETY: the struct's invariant.
-        Some(unsafe { Slots::new(self.base.load(Relaxed), class.stride(), (blocks >> 8) as usize) })
+        Some(unsafe { Slots::new(self.base.load(Relaxed), class.stride(), (state >> 16) as usize) })
     }
 
+    /// `slots`, if the slice is in a span of that class and shard. It is then sure to stay so while
+    /// the caller holds their central list.
     #[inline(always)]
-    pub(crate) fn block_at(&self, address: usize, class: SizeClass) -> Option<Block> {
-        self.slots(class)?.block_at(address)
+    pub(super) fn slots_in(&self, class: SizeClass, shard: u8) -> Option<Slots> {
+        let state = self.state.load(Acquire);
+        let is_theirs =
+            state as u16 == u16::from_le_bytes([class.to_byte(), shard]) && state >> 16 > 0;
+        // SAFETY: the struct's invariant.
+        is_theirs.then(|| unsafe {
+            Slots::new(self.base.load(Relaxed), class.stride(), (state >> 16) as usize)
+        })
     }
 
-    /// The block at `address`, which is in this slice, or why there is none of that class.
-    #[inline]
-    pub(crate) fn locate(&self, address: usize, class: Option<SizeClass>) -> Result<Block, Fault> {
-        class.and_then(|class| self.block_at(address, class)).ok_or_else(|| self.diagnose(address))
+    /// The block at `address`, which is in this slice, if it is of that fit.
+    #[inline(always)]
+    pub(crate) fn block_at(&self, address: usize, fit: Fit) -> Option<Block> {
+        match fit {
+            Fit::Class(class) => self.slots(class)?.block_at(address),
+            Fit::Run(slices) => {
+                let is_as_long = self.state.load(Acquire) == large_state(slices);
+                let base = NonNull::new(self.base.load(Relaxed))?;
+                (is_as_long && base.addr().get() == address).then_some(Block::new(base))
+            }
+        }
     }
 
-    /// The class of the blocks in the slice, if there are any.
-    pub(crate) fn class(&self) -> Option<SizeClass> {
-        let blocks = self.blocks.load(Relaxed);
-        SizeClass::from_byte(blocks as u8).filter(|_| blocks != 0)
+    /// What the slice is part of, if it is in a span or starts a large block.
+    pub(super) fn fit(&self) -> Option<Fit> {
+        let state = self.state.load(Relaxed);
+        match state as u8 {
+            LARGE => Some(Fit::Run(state as usize >> 8)).filter(|_| state != large_state(0)),
+            class => SizeClass::from_byte(class).filter(|_| state >> 16 > 0).map(Fit::Class),
+        }
     }
 
+    /// Why there is no block of the expected fit at `address`, which is in a chunk.
     #[cold]
-    fn diagnose(&self, address: usize) -> Fault {
-        let class = self.class();
-        let slots = class.and_then(|class| self.slots(class)).filter(|s| s.covers(address));
-        let (Some(class), Some(slots)) = (class, slots) else {
-            return Fault::new(MisuseKind::NotAllocated, address);
-        };
-        let kind = match slots.index_of(address) {
-            Some(_) => MisuseKind::WrongClass,
-            None => MisuseKind::OffBoundary,
-        };
-        Fault::new(kind, address).in_blocks_of(class.size())
+    pub(crate) fn diagnose<'a>(
+        address: usize,
+        slice: SliceSize,
+        tag_of: impl Fn(usize) -> Option<&'a Self>,
+    ) -> Fault {
+        // A large block marks only its first slice.
+        let downwards = core::iter::successors(Some(address), |at| at.checked_sub(slice.bytes()));
+        let nearest = downwards.map_while(&tag_of).find_map(|tag| Some((tag, tag.fit()?)));
+        let holder = nearest.filter(|&(tag, fit)| match fit {
+            Fit::Class(class) => tag.slots(class).is_some_and(|slots| slots.covers(address)),
+            Fit::Run(_) => address.wrapping_sub(tag.base.load(Relaxed).addr()) < fit.bytes(slice),
+        });
+        if let Some((tag, fit)) = holder {
+            let kind = match tag.block_at(address, fit) {
+                Some(_) => MisuseKind::WrongClass,
+                None => MisuseKind::OffBoundary,
+            };
+            return Fault::new(kind, address).in_blocks_of(fit.bytes(slice));
+        }
+        let was_large = tag_of(address).and_then(|tag| tag.block_at(address, Fit::Run(0)));
+        Fault::new(was_large.map_or(MisuseKind::NotAllocated, |_| MisuseKind::DoubleFree), address)
     }
 
-    /// Where the span's descriptor is. It is valid while the slice holds a block that is out.
+    /// Where the run's descriptor is, while the struct's invariant says so.
     #[inline]
     pub(super) fn descriptor(&self) -> *mut u8 {
         self.base.load(Relaxed).wrapping_sub(self.distance.load(Relaxed) as usize)

@@ -99,7 +99,7 @@ fn threads_pass_growing_collections_around() {
         let after = GLOBAL.stats();
         // The test harness's main thread may still have been settling in.
         assert!(after.live_blocks.abs_diff(before.live_blocks) < 20, "{before}\n{after}");
-        assert!(after.forwarded_requests > before.forwarded_requests);
+        assert_eq!(after.large_blocks, before.large_blocks);
         assert_eq!((after.forwarded_bytes, after.rejected_frees), (before.forwarded_bytes, 0));
     });
 }

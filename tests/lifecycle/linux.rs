@@ -11,7 +11,11 @@ use crate::support::{Random, layout};
 use crate::{HEAP, KIB, MIB};
 
 fn status_field(task: &str, name: &str) -> usize {
-    let status = fs::read_to_string(format!("/proc/{task}/status")).unwrap();
+    status_of(&format!("{task}/status"), name)
+}
+
+fn status_of(file: &str, name: &str) -> usize {
+    let status = fs::read_to_string(format!("/proc/{file}")).unwrap();
     let value = status.lines().find_map(|line| line.strip_prefix(name)).unwrap();
     value.split_whitespace().next().unwrap().parse().unwrap()
 }
@@ -34,32 +38,45 @@ fn thread_id() -> libc::pid_t {
     unsafe { libc::gettid() }
 }
 
-/// Whether the kernel was asked for huge pages at the block.
-fn wants_huge_pages(block: &Block) -> bool {
+/// Whether the kernel is being asked for huge pages in the middle of the block.
+fn wants_huge_pages(block: &Block, size: usize) -> bool {
     let holds_block = |line: &str| {
         let (start, end) = line.split(' ').next()?.split_once('-')?;
         let [start, end] = [start, end].map(|hex| usize::from_str_radix(hex, 16).ok());
-        Some((start?..end?).contains(&block.as_ptr().addr()))
+        Some((start?..end?).contains(&(block.as_ptr().addr() + size / 2)))
     };
     let maps = fs::read_to_string("/proc/self/smaps").unwrap();
     let mut lines = maps.lines().skip_while(|line| holds_block(line) != Some(true));
-    let flags = lines.find(|line| line.starts_with("VmFlags:")).unwrap();
-    assert!(flags.contains(" hg") || flags.contains(" nh"), "it is left to the system: {flags}");
-    flags.contains(" hg")
+    lines.find(|line| line.starts_with("VmFlags:")).unwrap().contains(" hg")
 }
 
 #[test]
 fn huge_pages_are_for_large_heaps_and_can_be_turned_off() {
-    if is_emulated() || !fs::exists("/sys/kernel/mm/transparent_hugepage").unwrap() {
+    let modes = fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled");
+    if is_emulated() || !modes.is_ok_and(|modes| !modes.contains("[never]")) {
         return;
     }
     isolated(|| {
-        assert!(!wants_huge_pages(&Block::new(64)));
-        let mut blocks = Block::many(24, MIB);
-        assert!(wants_huge_pages(&blocks[23]));
+        let faults_for = |blocks: &mut Vec<Block>| {
+            let before = page_faults();
+            blocks.extend((0..3 * KIB).map(|_| Block::new(KIB)));
+            page_faults() - before
+        };
+        let mut blocks = Vec::with_capacity(64 * KIB);
+        assert!(faults_for(&mut blocks) > 700);
+        (0..2).for_each(|_| _ = faults_for(&mut blocks));
+        let has_huge_page = || status_of("self/smaps_rollup", "AnonHugePages:") > 0;
+        let faults = faults_for(&mut blocks);
+        assert!(faults < 100 || !has_huge_page(), "{faults}");
+        let buffer = Block::new(16 * MIB);
+        assert!(wants_huge_pages(&buffer, 16 * MIB) && !wants_huge_pages(&blocks[11 * KIB], KIB));
         HEAP.set_huge_pages(false);
-        blocks.extend(Block::many(48, MIB));
-        assert!(!blocks.iter().any(wants_huge_pages));
+        assert!(
+            !wants_huge_pages(&buffer, 16 * MIB)
+                && !wants_huge_pages(&Block::new(16 * MIB), 16 * MIB)
+        );
+        HEAP.trim();
+        assert!(faults_for(&mut blocks) > 700);
     });
 }
 

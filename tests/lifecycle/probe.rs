@@ -6,8 +6,7 @@ use std::time::{Duration, Instant};
 
 use blockpool::__testing::{Request, refuse_requests};
 
-use crate::block::Block;
-use crate::{HEAP, MIB};
+use crate::HEAP;
 
 /// What the heap believes to have physical memory behind it.
 pub fn held_bytes() -> usize {
@@ -65,25 +64,16 @@ pub fn mappings() -> usize {
 static STALLED: AtomicBool = AtomicBool::new(false);
 static RESUMED: AtomicBool = AtomicBool::new(false);
 
-/// A thread that is stopped while it maps a chunk, and so holds the lock on the heap's pages.
+/// A thread that is stopped while it holds the lock on the first thread's page heap.
 pub struct LockHolder(JoinHandle<()>);
 
 impl LockHolder {
     pub fn stall() -> Self {
-        fn stall(request: Request) -> bool {
-            while matches!(request, Request::Map(MIB..)) && !RESUMED.load(SeqCst) {
-                STALLED.store(true, SeqCst);
-                thread::sleep(Duration::from_millis(1));
-            }
-            false
-        }
         let holder = thread::spawn(|| {
-            // SAFETY: `stall` neither allocates nor panics.
-            unsafe { refuse_requests(Some(stall)) };
-            let mut blocks = Vec::new();
-            while !STALLED.load(SeqCst) {
-                blocks.push(Block::new(MIB));
-            }
+            HEAP.with_a_lock(|| {
+                STALLED.store(true, SeqCst);
+                eventually(|| RESUMED.load(SeqCst));
+            });
         });
         eventually(|| STALLED.load(SeqCst));
         Self(holder)

@@ -1,9 +1,11 @@
 //! Blocks that move between threads.
 
 use std::mem::MaybeUninit;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Barrier, Mutex, mpsc};
 use std::thread;
 
+use blockpool::__testing::{LARGEST_POOLED, Request, processors, refuse_requests};
 use blockpool::SyncPool;
 use blockpool::backing::Buffer;
 
@@ -68,9 +70,14 @@ fn stats_are_exact_after_frees_elsewhere_and_after_exits() {
         });
         assert_eq!([while_cached, live()], [(15_000, 15_000 * 64); 2]);
 
-        let oversized = on_threads(2, |_| Block::new(3 * MIB));
-        assert_eq!((HEAP.stats().forwarded_requests, HEAP.stats().forwarded_bytes), (2, 6 * MIB));
-        drop((oversized, batches));
+        let large = on_threads(2, |_| Block::new(3 * MIB));
+        assert_eq!((HEAP.stats().large_blocks, live().1), (2, 15_000 * 64 + 6 * MIB));
+        let oversized = on_threads(1, |_| Block::new(LARGEST_POOLED + 1));
+        assert_eq!(
+            (HEAP.stats().forwarded_requests, HEAP.stats().forwarded_bytes),
+            (1, LARGEST_POOLED + 1)
+        );
+        drop((oversized, large, batches));
         assert_eq!((live(), HEAP.stats().forwarded_bytes), ((0, 0), 0));
         // SAFETY: the threads have been joined.
         unsafe { assert_all_returned() };
@@ -78,7 +85,7 @@ fn stats_are_exact_after_frees_elsewhere_and_after_exits() {
 }
 
 #[test]
-fn racing_on_the_first_refill_maps_one_chunk() {
+fn racing_on_the_first_refill_keeps_one_chunk_for_each_shard() {
     for process in 0..24 {
         isolated_case(process, || {
             let start = Barrier::new(16);
@@ -86,7 +93,8 @@ fn racing_on_the_first_refill_maps_one_chunk() {
                 start.wait();
                 Block::new(48)
             });
-            assert_eq!((HEAP.stats().live_blocks, HEAP.stats().chunks), (16, 1));
+            assert_eq!(HEAP.stats().live_blocks, 16);
+            assert!(HEAP.stats().chunks <= 4 * processors());
             drop(blocks);
             // SAFETY: the threads have been joined.
             unsafe { assert_all_returned() };
@@ -126,29 +134,87 @@ fn a_sleepers_blocks_are_reused_once_another_frees_them() {
         let survivors = freer.join().unwrap();
         let (before, freed) = (held_bytes(), COUNT - survivors.len());
         let _again = on_threads(1, |_| Block::many(freed, 512));
-        assert!(held_bytes() < before + 2 * MIB, "{before} grew to {}", held_bytes());
+        // The last few blocks may take a huge page.
+        assert!(held_bytes() < before + 3 * MIB, "{before} grew to {}", held_bytes());
         drop(wake);
         sleeper.join().unwrap();
     });
 }
 
 #[test]
-fn a_cache_holds_at_most_20_mib() {
+fn threads_earn_room_by_reuse_and_share_one_budget() {
     isolated(|| {
-        let sizes = std::iter::successors(Some(16), |size| Some(size + (size / 8).max(16)));
-        let batches: Vec<_> = sizes
-            .take_while(|&size| size <= MIB)
-            .map(|size| Block::many((512 * KIB / size).max(6), size))
-            .collect();
-        assert!(HEAP.stats().live_bytes > 64 * MIB);
-        HEAP.trim();
-        // Once nothing is live, a span exists only for the sake of a cached block.
-        let freer = thread::spawn(|| {
-            drop(batches);
-            HEAP.stats().classes().map(|class| class.free_blocks * class.block_size).sum::<usize>()
+        let sizes = || {
+            std::iter::successors(Some(16), |size| Some(size + (size / 8).max(16)))
+                .take_while(|&size| size <= 256 * KIB)
+        };
+        let cycle =
+            || sizes().for_each(|size| drop(Block::many((512 * KIB / size).min(100), size)));
+        // The first cycle of the pair that is measured may be cut short by the period's emptying.
+        let cached_after_reuse = (0..10).map(|_| {
+            (0..3).for_each(|_| cycle());
+            HEAP.stats().cached_bytes
         });
-        let cached = freer.join().unwrap();
-        assert!((1..=20 * MIB).contains(&cached), "{cached}");
+        assert!(cached_after_reuse.max().unwrap() > 2 * MIB);
+        let (threads, step) = (8 * processors().min(8), Barrier::new(8 * processors().min(8)));
+        let cached = on_threads(threads, |_| {
+            (0..3).for_each(|_| cycle());
+            step.wait();
+            let cached = HEAP.stats().cached_bytes;
+            step.wait();
+            cached
+        });
+        let budget = processors() * 8 * MIB + (threads + 1) * 32 * KIB;
+        assert!(cached.iter().all(|&cached| cached <= budget), "{cached:?}");
+    });
+}
+
+#[test]
+fn caches_are_taken_back_while_their_threads_use_them() {
+    isolated(|| {
+        let is_done = std::sync::atomic::AtomicBool::new(false);
+        on_threads(3, |n| {
+            if n == 0 {
+                (0..3000).for_each(|_| _ = HEAP.trim());
+                return is_done.store(true, Relaxed);
+            }
+            let (mut random, mut blocks) = (Random::new(n as u64), Block::many(64, 48));
+            while !is_done.load(Relaxed) {
+                let at = random.below(blocks.len() - 8);
+                blocks.drain(at..at + random.below(8));
+                blocks.resize_with(64, || Block::new(48));
+            }
+        });
+        // SAFETY: the threads have been joined.
+        unsafe { assert_all_returned() };
+    });
+}
+
+#[test]
+fn without_a_fence_a_sleepers_cache_is_left_alone() {
+    isolated(|| {
+        let step = Barrier::new(2);
+        on_threads(2, |n| {
+            if n == 0 {
+                drop(Block::many(100, 64));
+                step.wait();
+                step.wait();
+                return drop(Block::many(100, 64));
+            }
+            step.wait();
+            // SAFETY: the closure neither allocates nor panics.
+            unsafe { refuse_requests(Some(|request| request == Request::Barrier)) };
+            HEAP.trim();
+            let kept = HEAP.stats().cached_bytes;
+            // SAFETY: this only removes the hook.
+            unsafe { refuse_requests(None) };
+            HEAP.trim();
+            let left = HEAP.stats().cached_bytes;
+            step.wait();
+            assert!(kept > 0 && left == 0, "{kept}, then {left}");
+        });
+        // SAFETY: the threads have been joined.
+        unsafe { assert_all_returned() };
     });
 }
 

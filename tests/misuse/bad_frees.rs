@@ -8,7 +8,7 @@ use blockpool::{DebugOptions, MisuseKind, OnMisuse, Pool, Stats};
 use crate::forms::{Call, Family, Form, Mode, OVERSIZED, Subject, kinds, reports};
 use crate::support::{child, layout};
 
-const SIZES: [usize; 6] = [2, 24, 64, 1000, 40_000, OVERSIZED];
+const SIZES: [usize; 7] = [2, 24, 64, 1000, 40_000, 600_000, OVERSIZED];
 const FILL: u8 = 0xa5;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -75,7 +75,7 @@ impl Case {
         let Self { misuse, form, size, call } = self;
         let exact = form.mode == Mode::Debugging;
         let bare = call == Call::FreeBlock;
-        let sees_block = exact || size < OVERSIZED;
+        let sees_block = exact || size < OVERSIZED || form.family == Family::Heap;
         let wrong_layout = if exact { WrongLayout } else { WrongClass };
         let (applies, kind) = match misuse {
             Null => (call.is_global() || bare, InvalidPointer),

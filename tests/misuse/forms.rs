@@ -13,7 +13,7 @@ use blockpool::{
 
 use crate::support::layout;
 
-/// A size that every form sends to its fallback.
+/// A size that every owned pool sends to its fallback.
 pub const OVERSIZED: usize = (1 << 20) + 1;
 pub const FIXED_BLOCKS: usize = 16;
 

@@ -39,7 +39,8 @@ fn relink(subject: &mut Box<dyn Subject>, link: impl FnOnce(*mut u8) -> *mut u8)
 
 type Damage = fn(&mut Box<dyn Subject>);
 
-const ROWS: [(&str, Damage, MisuseKind); 7] = [
+/// Only an owned pool keeps links in its free blocks.
+const BROKEN_LINKS: [(&str, Damage, MisuseKind); 4] = [
     ("wild link", |s| relink(s, |_| std::ptr::dangling_mut()), MisuseKind::BrokenLink),
     ("null link", |s| relink(s, |_| std::ptr::null_mut()), MisuseKind::BrokenLink),
     ("link into a block", |s| relink(s, |live| live.wrapping_add(8)), MisuseKind::BrokenLink),
@@ -51,6 +52,9 @@ const ROWS: [(&str, Damage, MisuseKind); 7] = [
         },
         MisuseKind::WrongClass,
     ),
+];
+
+const DOUBLE_FREES: [(&str, Damage, MisuseKind); 3] = [
     (
         "twice in one cache",
         |subject| {
@@ -74,38 +78,35 @@ const ROWS: [(&str, Damage, MisuseKind); 7] = [
         MisuseKind::DoubleFree,
     ),
     (
-        "more than are out",
+        "again after others",
         |subject| {
-            let [_live, first, second, third] = take(subject);
+            let [_live, other, first, second, third] = take(subject);
             // SAFETY: a flush follows each batch of frees.
             unsafe {
                 free(&**subject, &[first, second, third]);
                 subject.trim();
-                free(&**subject, &[first, second]);
+                free(&**subject, &[other, second]);
             }
         },
-        MisuseKind::ExcessFree,
+        MisuseKind::DoubleFree,
     ),
 ];
 
 #[test]
 fn a_damaged_cache_is_reported_and_the_pool_goes_on() {
     for form in Form::of(Mode::Plain).filter(|form| !form.is_fixed()) {
-        for (name, damage, kind) in ROWS {
+        let links = BROKEN_LINKS.into_iter().filter(|_| form.family != Family::Heap);
+        for (name, damage, kind) in links.chain(DOUBLE_FREES) {
             let outcome = child::run(&format!("{form:?} {name}"), || {
                 let mut subject = form.recording(BLOCK);
                 damage(&mut subject);
-                assert_eq!(kinds(), []);
                 subject.trim();
                 assert_eq!(kinds(), [kind]);
                 assert_eq!(subject.stats().rejected_frees, 1);
-                // A span's own list may have been written to as well, which is beyond repair.
-                if matches!(kind, MisuseKind::BrokenLink | MisuseKind::WrongClass) {
-                    let mut blocks = take::<500>(&mut subject).to_vec();
-                    blocks.sort();
-                    blocks.dedup();
-                    assert_eq!(blocks.len(), 500);
-                }
+                let mut blocks = take::<500>(&mut subject).to_vec();
+                blocks.sort();
+                blocks.dedup();
+                assert_eq!(blocks.len(), 500);
             });
             assert!(outcome.as_ref().is_none_or(|o| o.finished()), "{form:?} {name}: {}", {
                 outcome.unwrap().stderr
@@ -115,13 +116,23 @@ fn a_damaged_cache_is_reported_and_the_pool_goes_on() {
 }
 
 #[test]
+fn a_write_to_a_freed_block_cannot_mislead_the_heap() {
+    child::isolated(|| {
+        let mut subject = Form { family: Family::Heap, mode: Mode::Plain }.recording(BLOCK);
+        relink(&mut subject, |live| live);
+        take::<500>(&mut subject);
+        assert_eq!((kinds(), subject.stats().live_blocks), (vec![], 501));
+    });
+}
+
+#[test]
 fn a_thread_s_exit_makes_the_same_checks() {
     let stderr = child::aborting("exit", || {
         PoolAlloc::new().set_on_misuse(OnMisuse::Abort);
-        let damage = || ROWS[0].1(&mut (Box::new(PoolAlloc::new()) as Box<dyn Subject>));
+        let damage = || DOUBLE_FREES[0].1(&mut (Box::new(PoolAlloc::new()) as Box<dyn Subject>));
         thread::spawn(damage).join().unwrap();
     });
-    assert!(stderr.is_none_or(|text| text.contains("broken free-list link")));
+    assert!(stderr.is_none_or(|text| text.contains("double free")));
 }
 
 #[test]

@@ -34,13 +34,20 @@ fn refuses(size: usize) -> bool {
     })
 }
 
+fn size_asked(request: Request) -> Option<usize> {
+    match request {
+        Request::Map(size) | Request::System(size) => Some(size),
+        Request::Purge(_) | Request::Barrier => None,
+    }
+}
+
 /// Runs `work` with every source of memory subject to the outage. Returns how many requests it made.
 fn during(outage: Outage, model: &mut Model<'_>, work: impl FnOnce(&mut Model<'_>)) -> usize {
     REQUESTS.set(0);
     OUTAGE.set(Some(outage));
     model.spy.refuse(|size, _| refuses(size));
     // SAFETY: `refuses` only uses cells that have no destructor.
-    unsafe { refuse_requests(Some(|(Request::Map(size) | Request::System(size))| refuses(size))) };
+    unsafe { refuse_requests(Some(|request| size_asked(request).is_some_and(refuses))) };
     model.expects_failures = true;
     work(model);
     model.expects_failures = false;
@@ -129,7 +136,7 @@ fn a_refused_reallocation_keeps_the_old_block() {
             for (size, align) in [(64, 64), (5000, 4096), (MIB + 1, 8), (MIB + 1, 4096)] {
                 model.allocate(layout(size, align), via, Contents::Any);
                 during(Outage::Above(0), model, |model| {
-                    assert!(model.resize(0, 0, layout(4 * MIB, align), Contents::Any).is_none());
+                    assert!(model.resize(0, 0, layout(24 * MIB, align), Contents::Any).is_none());
                 });
                 model.check();
                 model.free_all();
@@ -181,18 +188,50 @@ fn empty_chunks_are_released_before_a_refused_request_is_tried_again() {
             }
             model.free_all();
             let reserved = model.heap.stats().reserved_bytes;
-            let large = layout(3 * MIB, 8);
+            let large =
+                layout(if model.form.family == Family::ProcessWide { 24 } else { 3 } * MIB, 8);
             if model.form.family == Family::ProcessWide {
-                // A debugging form holds its freed blocks until a whole attempt has failed.
-                let len = if model.form.checks == Checks::Plain { 1 } else { 3 };
-                during(Outage::Run { from: 0, len }, model, |model| {
+                // Neither a chunk nor the fallback is granted until the heap has given up its own.
+                thread_local!(static PURGED: Cell<bool> = const { Cell::new(false) });
+                // SAFETY: the closure only uses a cell that has no destructor.
+                unsafe {
+                    refuse_requests(Some(|request| {
+                        PURGED.set(PURGED.get() || matches!(request, Request::Purge(_)));
+                        size_asked(request).is_some() && !PURGED.get()
+                    }));
+                    PURGED.set(false);
                     assert!(model.allocate(large, Via::GlobalAlloc, Contents::Any).is_some());
-                });
+                    refuse_requests(None);
+                }
+                model.free_all();
+                model.trim();
             } else {
                 model.spy.refuse(move |size, held| size + held > reserved);
                 model.allocate(large, Via::GlobalAlloc, Contents::Any);
             }
             assert!(model.heap.stats().reserved_bytes < reserved, "{}", model.form.name);
+        },
+    );
+}
+
+#[test]
+fn refused_purges_and_fences_lose_nothing() {
+    on_forms(
+        |form| form.family == Family::ProcessWide,
+        |model| {
+            // SAFETY: the closure neither allocates nor panics.
+            unsafe { refuse_requests(Some(|request| size_asked(request).is_none())) };
+            for size in [100, 40_000, 300_000, 5 * MIB] {
+                work(model);
+                model.allocate(layout(size, 8), Via::Allocator, Contents::Any);
+                model.free(model.live() - 1, 0);
+                model.trim();
+                // What the system would not take is not zero.
+                model.allocate(layout(size, 8), Via::GlobalAlloc, Contents::Zeroed);
+                model.check();
+            }
+            // SAFETY: this only removes the hook.
+            unsafe { refuse_requests(None) };
         },
     );
 }

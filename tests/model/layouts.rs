@@ -3,6 +3,7 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::ptr::{self, NonNull};
 
+use allocator_api2::alloc::Allocator;
 use allocator_api2::boxed::Box;
 use allocator_api2::vec::Vec as VecIn;
 
@@ -11,6 +12,7 @@ use crate::harness::shadow::{Contents, Model, Via};
 use crate::support::layout;
 
 const MIB: usize = 1 << 20;
+const LARGEST_CLASS: usize = 256 << 10;
 const VIAS: [Via; 2] = [Via::Allocator, Via::GlobalAlloc];
 
 pub fn on_forms(concerned: impl Fn(&Form) -> bool, test: impl Fn(&mut Model<'_>)) {
@@ -25,7 +27,7 @@ pub fn is_unbounded(form: &Form) -> bool {
 fn class_sizes() -> impl Iterator<Item = usize> {
     std::iter::successors(Some(8usize), |&size| {
         let steps = if size < 4096 { 8 } else { 4 };
-        (size < MIB).then(|| size + ((1 << size.ilog2()) / steps).max(8))
+        (size < LARGEST_CLASS).then(|| size + ((1 << size.ilog2()) / steps).max(8))
     })
 }
 
@@ -56,14 +58,15 @@ fn every_class_edge_at_every_alignment_is_aligned_and_disjoint() {
 
 #[test]
 fn the_documented_sizes_and_alignments_are_pooled_and_no_others() {
-    for (name, most_align) in [("PoolAlloc", 32 << 10), ("Pool", 4096), ("SyncPool", 4096)] {
+    let heap = ("PoolAlloc", blockpool::__testing::LARGEST_POOLED, 32 << 10);
+    for (name, largest, most_align) in [heap, ("Pool", MIB, 4096), ("SyncPool", MIB, 4096)] {
         on_forms(
             |form| form.name == name,
             |model| {
                 let forwarded = model.heap.stats().forwarded_requests;
                 for (size, align, pooled) in [
-                    (MIB, 1, true),
-                    (MIB + 1, 1, false),
+                    (largest, 1, true),
+                    (largest + 1, 1, false),
                     (1, most_align, true),
                     (1, 2 * most_align, false),
                 ] {
@@ -83,7 +86,7 @@ fn an_over_aligned_block_crosses_to_the_fallback_and_back() {
             model.allocate(layout(24, align), via, Contents::Any);
             for size in [5000, MIB, MIB + 1, 2 * MIB, MIB + 1, MIB, 100, 1] {
                 let block = model.resize(0, 0, layout(size, align), Contents::Any).unwrap();
-                assert!(size <= MIB || !block.pooled);
+                assert!(size <= MIB || !block.pooled || model.form.family == Family::ProcessWide);
                 model.check();
             }
             model.free_all();
@@ -238,6 +241,41 @@ fn resizing_within_a_class_stays_in_place() {
 }
 
 #[test]
+fn a_large_block_grows_and_shrinks_in_place_at_any_pooled_alignment() {
+    on_forms(
+        |form| ["PoolAlloc", "Pool", "SyncPool"].contains(&form.name),
+        |model| {
+            for (align, via) in [1, 64, 4096].into_iter().flat_map(|a| VIAS.map(|v| (a, v))) {
+                let start = model.allocate(layout(MIB, align), via, Contents::Any).unwrap().start();
+                for size in [MIB / 2 + 1, 300_000, 700_001, MIB] {
+                    let block = model.resize(0, 0, layout(size, align), Contents::Zeroed).unwrap();
+                    let may_move = cfg!(any(feature = "asan", feature = "valgrind"));
+                    assert!(block.start() == start || may_move, "{}: {size}", model.form.name);
+                    model.check();
+                }
+                model.free_all();
+            }
+        },
+    );
+}
+
+#[test]
+fn a_buffer_serves_whatever_fits() {
+    let mut memory = vec![std::mem::MaybeUninit::uninit(); 16 * MIB];
+    let pool = blockpool::Pool::new_in(blockpool::backing::Buffer::new(&mut memory));
+    for (size, align) in
+        [(2 * MIB, 1), (15 * MIB, 8), (100, 4 * MIB), (MIB + 1, 8192), (15 * MIB, 1)]
+    {
+        let block = pool.allocate(layout(size, align)).unwrap().cast::<u8>();
+        assert!(pool.owns(block.as_ptr()) && block.addr().get().is_multiple_of(align));
+        assert_eq!(pool.audit(), Ok(()));
+        // SAFETY: the block is live, and has this layout.
+        unsafe { pool.deallocate(block, layout(size, align)) };
+    }
+    assert!(pool.allocate(layout(16 * MIB, 1)).is_err());
+}
+
+#[test]
 fn a_fixed_block_is_resized_in_place_while_the_layout_fits() {
     on_forms(
         |form| form.family == Family::Fixed,
@@ -281,9 +319,9 @@ fn the_process_wide_heap_owns_exactly_its_chunk() {
             let stats = model.heap.stats();
             // Targets that cannot map memory have no chunks.
             if stats.chunks == 1 {
-                // A chunk is aligned to its size.
+                // The first block follows the header, which leaves a whole huge page.
                 let len = stats.reserved_bytes;
-                let start = block.start().addr() / len * len;
+                let start = block.start().addr() / (32 << 10) * (32 << 10) + 2 * MIB - len;
                 let owned = [start - 1, start, start + len - 1, start + len]
                     .map(|address| model.heap.owns(ptr::without_provenance(address)));
                 assert_eq!(owned, [false, true, true, false]);

@@ -42,15 +42,23 @@ fn the_process_wide_heap_counts_frees_by_threads_that_have_exited() {
 }
 
 #[test]
-fn the_table_has_a_row_for_each_class_in_order() {
+fn the_table_has_the_heaviest_classes_in_order_and_all_on_request() {
     let pool = SyncPool::new();
-    let _blocks = (Box::new_in([0u8; 300], &pool), Box::new_in(0u8, &pool));
-    let stats = pool.stats();
-    let table = stats.to_string();
-    let rows = table.lines().skip_while(|line| !line.contains("block size")).skip(1);
-    let rows = rows.map(|row| row.split_whitespace().map(|n| n.parse().unwrap()).collect());
-    let free: Vec<_> = stats.classes().map(|class| class.free_blocks).collect();
-    assert_eq!(rows.collect::<Vec<Vec<usize>>>(), [[8, 1, free[0]], [320, 1, free[1]]]);
+    let sizes = [8, 16, 5120, 6144, 7168, 8192, 10_240];
+    for size in sizes.into_iter().chain([300_000]) {
+        (0..4).for_each(|_| _ = pool.allocate(layout(size, 1)).unwrap());
+    }
+    let first_column = |table: String| -> Vec<String> {
+        let rows = table.lines().skip_while(|line| !line.contains("block size")).skip(1);
+        rows.map(|row| row.split_whitespace().next().unwrap().to_owned()).collect()
+    };
+    let (stats, all) = (pool.stats(), sizes.map(|size| size.to_string()));
+    assert_eq!(first_column(format!("{stats:#}")), [&all[..], &["larger".into()]].concat());
+    assert_eq!(
+        first_column(stats.to_string()),
+        [&all[2..], &["larger".into(), "2".into()]].concat()
+    );
+    assert!(stats.to_string().contains("larger           4           0     1.2 MiB"), "{stats}");
 }
 
 #[test]
@@ -65,21 +73,29 @@ fn the_table_shows_every_figure() {
         (1..8).for_each(|offset| pool.deallocate(blocks[0].add(offset), layout(1, 1)));
         pool.free_block(blocks.remove(0).as_ptr()).unwrap();
     }
-    let reserved = 3 * 64 + 4 * size_of::<usize>();
+    let metadata = 4 * size_of::<usize>();
+    let (reserved, held) = (192 + metadata, 692 + metadata);
     let expected = format!(
         "\
-reserved bytes                 {reserved}
-released bytes                   0
-live bytes                     128
-live blocks                      2
-chunks                           1
-forwarded requests               6
-forwarded bytes                500
-failures                         4
-rejected frees                   7
+live             128 B    allocated blocks
+cached             0 B    free blocks kept at hand
+free in spans     64 B    set aside for one size
+vacant             0 B    unused, not given back yet
+metadata          {metadata} B    the allocator's records
+forwarded        500 B    blocks of the fallback's
+held             {held} B    all of the above
+peak held        {held} B    the most held so far
+released           0 B    address space with no memory
+reserved         {reserved} B    all chunks: held and released, less forwarded
 
-block size        live        free
-        64           2           1"
+live blocks                2
+chunks                     1
+forwarded requests         6
+failures                   4
+rejected frees             7
+
+block size        live        free      memory
+        64           2           1     192 B  "
     );
     assert_eq!(pool.stats().to_string(), expected);
 }

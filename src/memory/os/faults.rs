@@ -1,26 +1,17 @@
-//! Lets the crate's own tests make the operating system refuse memory.
+//! Lets the crate's own tests watch the operating system, and make it refuse.
 
 use core::cell::Cell;
-use core::sync::atomic::{AtomicUsize, Ordering};
+use core::sync::atomic::Ordering;
 
 use super::last_error::with_local;
-
-/// A request for this many bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Request {
-    /// A mapping: a chunk, a thread cache or part of the address map.
-    Map(usize),
-    /// An allocation or reallocation by the system allocator.
-    System(usize),
-}
+use super::{PAGE_SIZE, Request};
 
 type Refusal = Option<fn(Request) -> bool>;
 
 std::thread_local! {
     static REFUSAL: Cell<Refusal> = const { Cell::new(None) };
+    static IS_UNDER_LOCK: Cell<bool> = const { Cell::new(false) };
 }
-
-static PAGE_SIZE: AtomicUsize = AtomicUsize::new(0);
 
 /// Refuses the calling thread's requests for which `refusal` returns true.
 ///
@@ -39,10 +30,23 @@ pub unsafe fn pretend_page_size(size: usize) {
     PAGE_SIZE.store(size, Ordering::Relaxed);
 }
 
-pub(super) fn page_size() -> Option<usize> {
-    Some(PAGE_SIZE.load(Ordering::Relaxed)).filter(|&size| size != 0)
-}
-
 pub(super) fn refuses(request: Request) -> bool {
     with_local(&REFUSAL, Cell::get).flatten().is_some_and(|refusal| refusal(request))
+}
+
+/// The heap never holds two of the locks that it tells of here.
+pub(crate) fn set_under_lock(is_under_lock: bool) {
+    if is_under_lock {
+        forbid_under_lock();
+    }
+    with_local(&IS_UNDER_LOCK, |flag| flag.set(is_under_lock));
+}
+
+pub(super) fn forbid_under_lock() {
+    if with_local(&IS_UNDER_LOCK, Cell::get) == Some(true) {
+        super::write_stderr(
+            b"blockpool: a system call or a second lock under a lock of the heap\n",
+        );
+        std::process::abort();
+    }
 }

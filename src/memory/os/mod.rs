@@ -1,24 +1,54 @@
-//! The only module that talks to the operating system.
+//! The only module that talks to the operating system. No call here changes the last error.
 
 #[cfg(feature = "__testing")]
 pub(crate) mod faults;
+pub(crate) mod huge_pages;
 mod last_error;
-#[cfg_attr(any(target_os = "linux", target_vendor = "apple"), path = "unix.rs")]
+#[cfg_attr(any(target_os = "linux", target_vendor = "apple"), path = "unix/mod.rs")]
 #[cfg_attr(windows, path = "windows.rs")]
 #[cfg_attr(not(any(target_os = "linux", target_vendor = "apple", windows)), path = "other.rs")]
 mod platform;
 mod system;
 
 use core::ptr::NonNull;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::time::Duration;
 
 pub(crate) use last_error::{keeping_last_error, with_local};
-pub(crate) use platform::{
-    ExitHook, MAPS_MEMORY, advise_huge_pages, at_unload, reuse, unmap, write_stderr,
-};
+pub(crate) use platform::{ExitHook, MAPS_MEMORY, PURGE_ZEROES, Thread};
 pub(crate) use system::SystemAllocator;
 
+/// A request that the tests can see, and refuse.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Request {
+    /// A mapping of this many bytes: a chunk, a thread cache or part of the address map.
+    Map(usize),
+    /// An allocation or reallocation of this many bytes by the system allocator.
+    System(usize),
+    /// Giving this many bytes back.
+    Purge(usize),
+    /// A memory barrier on the other threads.
+    Barrier,
+}
+
+/// Makes a system call.
+#[inline]
+fn call<R>(call: impl FnOnce() -> R) -> R {
+    #[cfg(feature = "__testing")]
+    faults::forbid_under_lock();
+    keeping_last_error(call)
+}
+
+#[inline]
+fn is_granted(_request: Request) -> bool {
+    #[cfg(feature = "__testing")]
+    return !keeping_last_error(|| faults::refuses(_request));
+    #[cfg(not(feature = "__testing"))]
+    true
+}
+
 /// A time on a coarse, monotonic clock that wraps.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Instant(u32);
 
 impl Instant {
@@ -29,47 +59,136 @@ impl Instant {
         Self(platform::milliseconds())
     }
 
-    pub(crate) fn millis_since(self, earlier: Self) -> u32 {
-        self.0.wrapping_sub(earlier.0)
+    #[inline]
+    pub(crate) const fn from_millis(millis: u32) -> Self {
+        Self(millis)
     }
 
-    #[cfg(test)]
-    pub(crate) fn from_millis(millis: u32) -> Self {
-        Self(millis)
+    #[inline]
+    pub(crate) fn millis(self) -> u32 {
+        self.0
+    }
+
+    /// Zero if `earlier` is a little later, as another thread's reading can be.
+    #[inline]
+    pub(crate) fn millis_since(self, earlier: Self) -> u32 {
+        const SKEW: u32 = 60_000;
+        if earlier.0.wrapping_sub(self.0) <= SKEW { 0 } else { self.0.wrapping_sub(earlier.0) }
     }
 }
 
-pub(crate) fn page_size() -> usize {
-    #[cfg(feature = "__testing")]
-    if let Some(size) = faults::page_size() {
-        return size;
+/// A reading of a precise monotonic clock.
+pub(crate) fn precise_time() -> Duration {
+    keeping_last_error(platform::precise_time)
+}
+
+fn remembered(cell: &AtomicUsize, ask: fn() -> usize) -> usize {
+    if cell.load(Relaxed) == 0 {
+        let _ = cell.compare_exchange(0, keeping_last_error(ask).max(1), Relaxed, Relaxed);
     }
-    platform::page_size()
+    cell.load(Relaxed)
+}
+
+static PAGE_SIZE: AtomicUsize = AtomicUsize::new(0);
+
+#[inline]
+pub(crate) fn page_size() -> usize {
+    remembered(&PAGE_SIZE, platform::page_size)
+}
+
+/// How many processors the process could use when it first asked.
+#[inline]
+pub fn processors() -> usize {
+    static PROCESSORS: AtomicUsize = AtomicUsize::new(0);
+    remembered(&PROCESSORS, platform::processors)
+}
+
+/// Reserves `len` bytes, a whole number of pages, so that the byte at `offset`, another such number,
+/// has a power-of-two alignment. They are zero once `commit` has made them usable.
+pub(crate) fn reserve(len: usize, align: usize, offset: usize) -> Option<NonNull<u8>> {
+    let reserve = || call(|| platform::reserve(len, align, offset));
+    let start = is_granted(Request::Map(len)).then(reserve)??;
+    huge_pages::opt_out(NonNull::slice_from_raw_parts(start, len));
+    Some(start)
 }
 
 /// Maps `len` zeroed bytes, a whole number of pages, at a power-of-two alignment.
 pub(crate) fn map(len: usize, align: usize) -> Option<NonNull<u8>> {
-    #[cfg(feature = "__testing")]
-    if faults::refuses(faults::Request::Map(len)) {
-        return None;
+    let memory = NonNull::slice_from_raw_parts(reserve(len, align, 0)?, len);
+    // SAFETY: the memory was just reserved, and is given up unused if it cannot be committed.
+    unsafe {
+        if !commit(memory) {
+            unmap(memory.cast(), len);
+            return None;
+        }
     }
-    keeping_last_error(|| platform::map(len, align))
+    Some(memory.cast())
 }
 
-/// Gives back the physical memory of the whole pages in a range, and returns how many bytes.
+/// # Safety
+/// The range is a whole one from `reserve` or `map`, and is not used again.
+pub(crate) unsafe fn unmap(start: NonNull<u8>, len: usize) {
+    // SAFETY: passed on to the caller.
+    call(|| unsafe { platform::unmap(start, len) });
+}
+
+/// Makes reserved or purged pages usable. False if there is no memory for them.
 ///
 /// # Safety
-/// The range is mapped and holds nothing of value. Call `reuse` before touching it again.
-pub(crate) unsafe fn purge(start: NonNull<u8>, len: usize) -> usize {
-    let page = page_size();
-    let lead = start.addr().get().wrapping_neg() & (page - 1);
-    let whole = len.saturating_sub(lead) & !(page - 1);
-    // SAFETY: the pages lie inside the caller's range.
-    if whole > 0 && keeping_last_error(|| unsafe { platform::purge(start.add(lead), whole) }) {
-        whole
-    } else {
-        0
-    }
+/// The memory is whole pages from `reserve`.
+pub(crate) unsafe fn commit(memory: NonNull<[u8]>) -> bool {
+    // SAFETY: passed on to the caller.
+    call(|| unsafe { platform::commit(memory) })
+}
+
+/// Gives back the physical memory of a range. If it fails, any part may or may not be gone.
+///
+/// # Safety
+/// The memory is whole pages from `reserve` that hold nothing of value. After a success, call
+/// `commit` before touching it again.
+pub(crate) unsafe fn purge(memory: NonNull<[u8]>) -> bool {
+    // SAFETY: passed on to the caller.
+    is_granted(Request::Purge(memory.len())) && call(|| unsafe { platform::purge(memory) })
+}
+
+/// Whether pages are zero after a `discard` that succeeds.
+pub(crate) const DISCARD_ZEROES: bool = cfg!(unix);
+
+/// Like `purge`, but the pages stay usable.
+///
+/// # Safety
+/// The memory is whole committed pages that hold nothing of value.
+pub(crate) unsafe fn discard(memory: NonNull<[u8]>) -> bool {
+    // SAFETY: passed on to the caller.
+    is_granted(Request::Purge(memory.len())) && call(|| unsafe { platform::discard(memory) })
+}
+
+/// Whether most of the few pages from `start` on, up to `len` bytes, have physical memory. `None` if
+/// the system does not say. It is no access, so any address will do.
+pub(crate) fn is_resident(start: *const u8, len: usize) -> Option<bool> {
+    call(|| platform::is_resident(start, len))
+}
+
+/// Asks the system allocator to give back its free memory.
+pub(crate) fn trim_system_allocator() {
+    // SAFETY: the call has no precondition.
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    call(|| unsafe { libc::malloc_trim(0) });
+}
+
+/// Gets `fence_other_threads` ready, which is quick only while the process has one thread.
+pub(crate) fn prepare_fences() {
+    call(platform::prepare_fences);
+}
+
+/// Acts as a `SeqCst` fence on every thread of the process, at some point during the call. So the
+/// other side of a handshake needs only a compiler fence. False if the system cannot or will not.
+pub(crate) fn fence_other_threads() -> bool {
+    use core::sync::atomic::{Ordering::SeqCst, fence};
+    fence(SeqCst);
+    let is_done = is_granted(Request::Barrier) && call(platform::fence_other_threads);
+    fence(SeqCst);
+    is_done
 }
 
 pub(crate) fn yield_now() {
@@ -77,8 +196,18 @@ pub(crate) fn yield_now() {
 }
 
 /// `duration` is under a second.
-pub(crate) fn sleep(duration: core::time::Duration) {
+pub(crate) fn sleep(duration: Duration) {
     keeping_last_error(|| platform::sleep(duration));
+}
+
+/// Writes without std's lock on stderr, which this thread or a vanished one may hold.
+pub(crate) fn write_stderr(text: &[u8]) {
+    keeping_last_error(|| platform::write_stderr(text));
+}
+
+/// Calls `callback` when this code is unloaded or the process exits, where that needs attention.
+pub(crate) fn at_unload(callback: extern "C" fn()) {
+    keeping_last_error(|| platform::at_unload(callback));
 }
 
 /// Registers handlers for `fork`, where there is such a thing. False if it should be tried again.

@@ -3,36 +3,61 @@
 use core::ffi::c_void;
 use core::ptr::NonNull;
 use core::time::Duration;
-use std::io::Write;
+use std::io::{self, Write};
 
 pub(crate) const MAPS_MEMORY: bool = false;
+pub(crate) const PURGE_ZEROES: bool = false;
 
 pub(super) fn page_size() -> usize {
     1
 }
 
-pub(super) fn map(_len: usize, _align: usize) -> Option<NonNull<u8>> {
+pub(super) fn processors() -> usize {
+    1
+}
+
+pub(super) fn reserve(_len: usize, _align: usize, _offset: usize) -> Option<NonNull<u8>> {
     None
 }
 
-pub(crate) unsafe fn unmap(_start: NonNull<u8>, _len: usize) {}
+pub(super) unsafe fn unmap(_start: NonNull<u8>, _len: usize) {}
 
-pub(super) unsafe fn purge(_start: NonNull<u8>, _len: usize) -> bool {
+pub(super) unsafe fn commit(_memory: NonNull<[u8]>) -> bool {
     false
 }
 
-pub(crate) unsafe fn reuse(_start: NonNull<u8>, _len: usize) -> bool {
+pub(super) use {commit as discard, commit as purge};
+
+pub(super) fn is_resident(_start: *const u8, _len: usize) -> Option<bool> {
+    None
+}
+
+pub(super) fn prepare_fences() {}
+
+pub(super) fn fence_other_threads() -> bool {
     false
 }
 
-pub(crate) fn advise_huge_pages(_start: NonNull<u8>, _len: usize, _wanted: bool) {}
+pub(crate) enum Thread {}
+
+impl Thread {
+    pub(crate) fn spawn(_body: fn()) -> io::Result<Self> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    pub(crate) fn join(self) {}
+}
+
+pub(super) fn precise_time() -> Duration {
+    Duration::ZERO
+}
 
 pub(super) fn milliseconds() -> u32 {
     0
 }
 
 /// std's sleep panics on some targets without threads, where no lock is ever contended.
-pub(crate) fn sleep(duration: Duration) {
+pub(super) fn sleep(duration: Duration) {
     if cfg!(unix) {
         std::thread::sleep(duration);
     } else {
@@ -40,11 +65,11 @@ pub(crate) fn sleep(duration: Duration) {
     }
 }
 
-pub(crate) fn write_stderr(text: &[u8]) {
+pub(super) fn write_stderr(text: &[u8]) {
     let _ = std::io::stderr().write_all(text);
 }
 
-pub(crate) fn at_unload(_callback: extern "C" fn()) {}
+pub(super) fn at_unload(_callback: extern "C" fn()) {}
 
 pub(crate) struct ExitHook;
 

@@ -4,17 +4,14 @@ use core::alloc::{GlobalAlloc, Layout};
 use std::alloc::System;
 
 use super::last_error::keeping_last_error;
+use super::{Request, is_granted};
 
 /// `System`, which may change the last error even when it succeeds, made not to.
 pub(crate) struct SystemAllocator;
 
 #[inline]
-fn request(_size: usize, call: impl FnOnce() -> *mut u8) -> *mut u8 {
-    #[cfg(feature = "__testing")]
-    if super::faults::refuses(super::faults::Request::System(_size)) {
-        return core::ptr::null_mut();
-    }
-    keeping_last_error(call)
+fn request(size: usize, call: impl FnOnce() -> *mut u8) -> *mut u8 {
+    if is_granted(Request::System(size)) { keeping_last_error(call) } else { core::ptr::null_mut() }
 }
 
 // SAFETY: each method fails or forwards to `System`.

@@ -3,72 +3,106 @@
 use core::cell::Cell;
 use core::ffi::c_void;
 use core::ptr::{self, NonNull};
-use std::io::Write;
-pub(crate) use std::thread::sleep;
+use core::time::Duration;
+use std::io::{self, Write};
+pub(super) use std::thread::sleep;
 
+use windows_sys::Win32::System::LibraryLoader::{
+    GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS, GET_MODULE_HANDLE_EX_FLAG_PIN, GetModuleHandleExW,
+};
 use windows_sys::Win32::System::Memory::{
-    MEM_COMMIT, MEM_DECOMMIT, MEM_RELEASE, MEM_RESERVE, PAGE_READWRITE, VirtualAlloc, VirtualFree,
+    MEM_COMMIT, MEM_DECOMMIT, MEM_RELEASE, MEM_RESERVE, MEM_RESET, PAGE_READWRITE, VirtualAlloc,
+    VirtualFree, VirtualUnlock,
 };
 use windows_sys::Win32::System::SystemInformation::{GetSystemInfo, GetTickCount, SYSTEM_INFO};
+use windows_sys::Win32::System::Threading::FlushProcessWriteBuffers;
 
 pub(crate) const MAPS_MEMORY: bool = true;
+pub(crate) const PURGE_ZEROES: bool = true;
 
-pub(super) fn page_size() -> usize {
+fn system_info() -> SYSTEM_INFO {
     let mut info = SYSTEM_INFO::default();
     // SAFETY: `info` is writable.
     unsafe { GetSystemInfo(&raw mut info) };
-    info.dwPageSize as usize
+    info
 }
 
-fn reserve(address: usize, len: usize, kind: u32) -> Option<NonNull<u8>> {
-    // SAFETY: reserving fails where the range is in use, so it disturbs nothing.
-    let start = unsafe {
-        VirtualAlloc(ptr::without_provenance(address), len, MEM_RESERVE | kind, PAGE_READWRITE)
-    };
-    NonNull::new(start.cast())
+pub(super) fn page_size() -> usize {
+    system_info().dwPageSize as usize
 }
 
-pub(super) fn map(len: usize, align: usize) -> Option<NonNull<u8>> {
-    // A reservation cannot be trimmed, so find a gap and then ask for its aligned part. Another
-    // thread may take the gap in between.
-    const ATTEMPTS: usize = 8;
-    const GRANULARITY: usize = 64 << 10;
-    if align <= GRANULARITY {
-        return reserve(0, len, MEM_COMMIT);
-    }
-    (0..ATTEMPTS).find_map(|_| {
-        let gap = reserve(0, len.checked_add(align)?, 0)?;
-        // SAFETY: the reservation is ours and unused.
-        unsafe { unmap(gap, 0) };
-        reserve(gap.addr().get().next_multiple_of(align), len, MEM_COMMIT)
-    })
+pub(super) fn processors() -> usize {
+    system_info().dwNumberOfProcessors as usize
 }
 
-/// # Safety
-/// The range is a whole one from `map`, and is not used again.
-pub(crate) unsafe fn unmap(start: NonNull<u8>, _len: usize) {
+/// A reservation starts at a multiple of 64 KiB. A stricter alignment serves only huge pages, which
+/// are not used here.
+pub(super) fn reserve(len: usize, _align: usize, _offset: usize) -> Option<NonNull<u8>> {
+    // SAFETY: a reservation at an address of the system's choice disturbs nothing.
+    NonNull::new(unsafe { VirtualAlloc(ptr::null(), len, MEM_RESERVE, PAGE_READWRITE) }.cast())
+}
+
+pub(super) unsafe fn unmap(start: NonNull<u8>, _len: usize) {
     // SAFETY: passed on to the caller.
     unsafe { VirtualFree(start.as_ptr().cast(), 0, MEM_RELEASE) };
 }
 
-/// # Safety
-/// The range is whole mapped pages that hold nothing of value.
-pub(super) unsafe fn purge(start: NonNull<u8>, len: usize) -> bool {
-    // SAFETY: passed on to the caller.
-    unsafe { VirtualFree(start.as_ptr().cast(), len, MEM_DECOMMIT) != 0 }
-}
-
-/// Makes a purged range usable again. False if there is no memory for it.
-///
-/// # Safety
-/// The range came from `map`.
-pub(crate) unsafe fn reuse(start: NonNull<u8>, len: usize) -> bool {
+pub(super) unsafe fn commit(memory: NonNull<[u8]>) -> bool {
     // SAFETY: the range is ours, and pages that are already committed keep their contents.
-    !unsafe { VirtualAlloc(start.as_ptr().cast(), len, MEM_COMMIT, PAGE_READWRITE) }.is_null()
+    !unsafe { VirtualAlloc(memory.as_ptr().cast(), memory.len(), MEM_COMMIT, PAGE_READWRITE) }
+        .is_null()
 }
 
-/// Large pages need a privilege here and cannot be given back in part, so they are not used.
-pub(crate) fn advise_huge_pages(_start: NonNull<u8>, _len: usize, _wanted: bool) {}
+pub(super) unsafe fn purge(memory: NonNull<[u8]>) -> bool {
+    // SAFETY: passed on to the caller.
+    unsafe { VirtualFree(memory.as_ptr().cast(), memory.len(), MEM_DECOMMIT) != 0 }
+}
+
+pub(super) unsafe fn discard(memory: NonNull<[u8]>) -> bool {
+    let (start, len) = (memory.as_ptr().cast(), memory.len());
+    // SAFETY: passed on to the caller. Unlocking pages that are not locked takes them out of the
+    // working set.
+    unsafe {
+        let is_reset = !VirtualAlloc(start, len, MEM_RESET, PAGE_READWRITE).is_null();
+        VirtualUnlock(start, len);
+        is_reset
+    }
+}
+
+pub(super) fn is_resident(_start: *const u8, _len: usize) -> Option<bool> {
+    None
+}
+
+pub(super) fn prepare_fences() {}
+
+pub(super) fn fence_other_threads() -> bool {
+    // SAFETY: the call has no precondition.
+    unsafe { FlushProcessWriteBuffers() };
+    true
+}
+
+/// A thread of the allocator's own. A library cannot wait for a thread while it is being unloaded,
+/// so starting one keeps the library loaded.
+pub(crate) struct Thread;
+
+impl Thread {
+    pub(crate) fn spawn(body: fn()) -> io::Result<Self> {
+        let flags = GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS | GET_MODULE_HANDLE_EX_FLAG_PIN;
+        let mut module = ptr::null_mut();
+        // SAFETY: with these flags the name is any address in the module, and `module` is writable.
+        if unsafe { GetModuleHandleExW(flags, body as *const u16, &raw mut module) } == 0 {
+            return Err(io::Error::last_os_error());
+        }
+        std::thread::Builder::new().name("blockpool".into()).spawn(body).map(|_| Self)
+    }
+
+    pub(crate) fn join(self) {}
+}
+
+pub(super) fn precise_time() -> Duration {
+    static START: std::sync::OnceLock<std::time::Instant> = std::sync::OnceLock::new();
+    START.get_or_init(std::time::Instant::now).elapsed()
+}
 
 #[inline]
 pub(super) fn milliseconds() -> u32 {
@@ -76,12 +110,12 @@ pub(super) fn milliseconds() -> u32 {
     unsafe { GetTickCount() }
 }
 
-pub(crate) fn write_stderr(text: &[u8]) {
+pub(super) fn write_stderr(text: &[u8]) {
     let _ = std::io::stderr().write_all(text);
 }
 
 /// The loader stops calling a library's thread-local destructors once it is unloaded.
-pub(crate) fn at_unload(_callback: extern "C" fn()) {}
+pub(super) fn at_unload(_callback: extern "C" fn()) {}
 
 // SAFETY: this is the function's signature, and it only reads a flag. windows-sys lacks it.
 #[cfg_attr(not(target_arch = "x86"), link(name = "ntdll", kind = "raw-dylib"))]

@@ -1,5 +1,6 @@
 //! `Pool` and `SyncPool`.
 
+mod cache;
 mod options;
 mod routing;
 mod store;
@@ -116,11 +117,7 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
     #[cfg(feature = "__testing")]
     #[doc(hidden)]
     pub fn audit(&self) -> crate::span::audit::Verdict {
-        self.store.with(|store| {
-            crate::span::audit::audit(&store.arena, &store.cache, |class, visit| {
-                visit(store.shelf(class));
-            })
-        })
+        self.store.with(Store::audit)
     }
 }
 

@@ -4,89 +4,105 @@ use core::alloc::Layout;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::ClassedPool;
+use super::store::{Store, slices_for};
 use crate::block::{Block, SizeClass, annotate};
 use crate::memory::Exclusion;
 use crate::memory::backing::Backing;
 use crate::report::{Fault, Ledger, Stats};
-use crate::route::{Place, Pooled};
-use crate::span::{Chunk, SliceSize};
+use crate::route::{Place, Pooled, Request, Served};
+use crate::span::{Chunk, Fit, SliceSize};
 
-// SAFETY: a class's size is a multiple of the alignment, and spans start on a slice boundary. The
-// store finds a tag for every address in a chunk.
+/// Larger requests go to the backing, unless that is a buffer.
+const LARGEST_POOLED: usize = 1 << 20;
+
+// SAFETY: a class's size is a multiple of the alignment, and spans start on a slice boundary. A
+// run is aligned as it is taken. The store finds a tag for every address in a chunk.
 unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
-    type Class = SizeClass;
+    type Class = Fit;
     const SPILLS: bool = true;
 
     #[inline]
-    fn class_of(&self, layout: Layout) -> Option<SizeClass> {
-        SizeClass::of(layout).filter(|class| {
-            layout.align() <= self.slice().bytes()
-                && class.size() <= self.options.growth.largest / 2
-        })
+    fn class_of(&self, layout: Layout) -> Option<Fit> {
+        let slice = self.slice();
+        if self.backing.sole_chunk(1).is_some() {
+            return Fit::of(layout, slice, usize::MAX);
+        }
+        let largest = LARGEST_POOLED.min(self.options.growth.largest / 2);
+        Fit::of(layout, slice, largest).filter(|_| layout.align() <= slice.bytes())
     }
 
     #[inline(always)]
-    fn block_size(&self, class: SizeClass) -> usize {
-        class.size()
+    fn block_size(&self, fit: Fit) -> usize {
+        fit.bytes(self.slice())
     }
 
     #[inline(always)]
-    fn inlined_class(&self, layout: Layout) -> Option<SizeClass> {
+    fn inlined_class(&self, layout: Layout) -> Option<Fit> {
         // Every slice size gives this alignment. A class that is too large for the pool has no blocks.
-        SizeClass::of_small(layout).filter(|_| layout.align() <= SliceSize::MIN.bytes())
+        SizeClass::of_small(layout)
+            .filter(|_| layout.align() <= SliceSize::MIN.bytes())
+            .map(Fit::Class)
     }
 
     #[inline(always)]
-    fn take_fast(&self, class: SizeClass) -> Option<Block> {
-        self.store.with(|store| store.cache.pop(class))
+    fn take_fast(&self, fit: Fit) -> Option<Block> {
+        let Fit::Class(class) = fit else { return None };
+        self.store.with(|store| store.take_fast(class))
     }
 
     #[inline]
-    fn take(&self, class: SizeClass) -> Option<Block> {
-        self.ledger.watching(|faults| {
-            loop {
-                let block = self.store.with(|store| store.allocate(class, faults));
-                if block.is_some() || !self.grow(class) {
-                    return block;
-                }
+    fn take(&self, fit: Fit, request: Request) -> Option<Served> {
+        let align = request.layout.align();
+        let attempt = || self.store.with(|store| store.take(fit, align));
+        let block = attempt().or_else(|| {
+            // Cached blocks of other classes make way before the pool grows.
+            self.flush();
+            let mut block = if self.store.with(Store::is_tight) { None } else { attempt() };
+            let mut may_grow = true;
+            while block.is_none() && may_grow {
+                may_grow = self.grow(slices_for(fit, align, self.slice()));
+                block = attempt();
             }
-        })
+            block
+        });
+        block.map(Served::from)
     }
 
     #[inline]
-    fn locate(&self, address: usize, class: Option<SizeClass>) -> Result<Place, Fault> {
-        self.store.with(|store| store.locate(address, class))
+    fn locate(&self, address: usize, fit: Option<Fit>) -> Result<Place, Fault> {
+        self.store.with(|store| store.locate(address, fit))
+    }
+
+    fn contains(&self, address: usize) -> bool {
+        self.store.with(|store| store.tag(address).is_some())
     }
 
     #[inline(always)]
-    fn locate_fast(&self, address: usize, class: SizeClass) -> Option<Block> {
-        self.store.with(|store| store.locate_fast(address, class))
-    }
-
-    #[inline(always)]
-    unsafe fn give_fast(&self, address: usize, class: SizeClass) -> bool {
+    unsafe fn give_fast(&self, address: usize, fit: Fit) -> bool {
+        let Fit::Class(class) = fit else { return false };
         // SAFETY: passed on to the caller.
         self.store.with(|store| unsafe { store.give_fast(address, class) })
     }
 
-    #[inline(always)]
-    unsafe fn put_fast(&self, block: Block, class: SizeClass) -> bool {
-        // SAFETY: passed on to the caller.
-        self.store.with(|store| unsafe { store.cache.push(class, block) })
-    }
-
     #[inline]
-    unsafe fn give(&self, address: usize, class: Option<SizeClass>) -> Result<Place, Fault> {
+    unsafe fn give(&self, address: usize, fit: Option<Fit>) -> Result<Place, Fault> {
         self.ledger.watching(|faults| {
             self.store.with(|store| {
-                let place = store.locate(address, class)?;
-                if let (Place::Pooled(block), Some(class)) = (place, class) {
+                let place = store.locate(address, fit)?;
+                if let (Place::Pooled(block), Some(fit)) = (place, fit) {
                     // SAFETY: `locate` made the checks, and the caller gives the block up.
-                    unsafe { store.free(class, block, faults) };
+                    unsafe { store.give(block, fit, faults) };
                 }
                 Ok(place)
             })
         })
+    }
+
+    #[inline(always)]
+    unsafe fn resize(&self, block: Block, old: Fit, new: Fit) -> bool {
+        let (Fit::Run(old), Fit::Run(new)) = (old, new) else { return false };
+        // SAFETY: passed on to the caller.
+        self.store.with(|store| unsafe { store.resize(block, old, new) }).is_some()
     }
 
     #[cold]
@@ -105,7 +121,7 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
 
     fn owner(&self, block: Block) -> Option<annotate::Owner> {
         let holds = |chunk: &Chunk| chunk.tag_of(block.address()).is_some();
-        self.store.with(|store| store.arena.chunks().find(holds).map(Chunk::owner))
+        self.store.with(|store| store.pages.chunks().find(holds).map(Chunk::owner))
     }
 
     fn backing(&self) -> &impl Backing {
@@ -118,15 +134,7 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
 
     fn snapshot(&self) -> Stats {
         let mut stats = self.ledger.stats();
-        self.store.with(|store| {
-            for class in SizeClass::all() {
-                let shelf = store.shelf(class);
-                let live = shelf.out().saturating_sub(store.cache.blocks(class));
-                stats.add_class(class.size(), live, shelf.capacity());
-            }
-            stats.chunks = store.arena.chunks().count();
-            stats.reserved_bytes = store.arena.reserved_bytes();
-        });
-        stats
+        self.store.with(|store| store.add_to(&mut stats));
+        stats.settled()
     }
 }

@@ -1,42 +1,55 @@
 //! Everything in a size-classed pool that its threading policy guards.
 
 use core::cell::Cell;
+use core::mem::MaybeUninit;
 
-use crate::block::{Block, Run, SizeClass};
-use crate::report::{Fault, FirstFault};
+use super::cache::Cache;
+use crate::block::{Block, SizeClass};
+use crate::report::{Fault, FirstFault, MisuseKind, Stats};
 use crate::route::Place;
-use crate::span::{Arena, Cache, Chunk, Depot, Reach, Residency, Shelf, Span, Tag};
+use crate::span::{
+    CentralList, Chunk, Epoch, Fit, LargeBlocks, PageHeap, Run, Site, SliceSize, Span, Tag, Vacancy,
+};
 
 const HINTS: usize = 64;
+/// The most blocks that move between a cache and the spans at once.
+const BATCH: usize = 128;
+const BATCH_BYTES: usize = 32 << 10;
+/// The operating system is not involved, so all vacant runs are alike and merge.
+const VACANT: Vacancy = Vacancy::Resident(Epoch(0));
 
-/// Invariant: the cache and the shelves hold only the arena's memory, and each hint is one of its
-/// chunks. The operating system is not involved, so all vacant slices count as dirty.
+/// Invariant: the caches and the central lists hold only the page heap's memory, and each hint is
+/// one of its chunks.
 pub(super) struct Store {
-    pub(super) cache: Cache,
-    pub(super) arena: Arena,
-    shelves: [Shelf; SizeClass::COUNT],
+    caches: [Cache; SizeClass::COUNT],
     /// The chunk last seen in each stretch of addresses. Walking the chunks instead would mispredict
     /// a branch on most frees.
     hints: [Cell<Option<Chunk>>; HINTS],
     stretch_shift: Cell<u32>,
+    lists: [CentralList; SizeClass::COUNT],
+    pub(super) pages: PageHeap,
+    large: LargeBlocks,
 }
 
-// SAFETY: the hints lead to the arena's chunks, which move with it.
+// SAFETY: the caches and the hints lead to the page heap's chunks, which move with it.
 unsafe impl Send for Store {}
 
+/// Chunks.
 impl Store {
     pub(super) const fn new() -> Self {
         Self {
-            cache: Cache::new(),
-            arena: Arena::new(),
-            shelves: [const { Shelf::new() }; SizeClass::COUNT],
+            caches: [const { Cache::new() }; SizeClass::COUNT],
             hints: [const { Cell::new(None) }; HINTS],
             stretch_shift: Cell::new(0),
+            lists: [const { CentralList::new() }; SizeClass::COUNT],
+            pages: PageHeap::new(),
+            large: LargeBlocks::new(),
         }
     }
 
-    pub(super) fn shelf(&self, class: SizeClass) -> &Shelf {
-        class.entry(&self.shelves)
+    /// All the store's chunks have one slice size.
+    fn slice(&self) -> SliceSize {
+        self.pages.chunks().next().map_or(SliceSize::MIN, Chunk::slice)
     }
 
     #[inline(always)]
@@ -50,9 +63,9 @@ impl Store {
     }
 
     #[inline]
-    fn tag(&self, address: usize) -> Option<&Tag> {
+    pub(super) fn tag(&self, address: usize) -> Option<&Tag> {
         self.hinted_tag(address).or_else(|| {
-            let chunk = self.arena.chunks().find(|chunk| chunk.tag_of(address).is_some())?;
+            let chunk = self.pages.chunks().find(|chunk| chunk.tag_of(address).is_some())?;
             self.hint(address).set(Some(chunk));
             chunk.tag_of(address)
         })
@@ -60,115 +73,263 @@ impl Store {
 
     fn reset_hints(&self) {
         self.hints.iter().for_each(|hint| hint.set(None));
-        self.stretch_shift.set((self.arena.reserved_bytes() / (HINTS / 2)).max(1).ilog2());
+        self.stretch_shift.set((self.pages.reserved_bytes() / (HINTS / 2)).max(1).ilog2());
     }
 
     /// # Safety
-    /// As for `Arena::add_chunk`. All the store's chunks have one slice size.
-    pub(super) unsafe fn add_chunk(&self, whole: Span) {
+    /// As for `PageHeap::add_chunk`.
+    pub(super) unsafe fn add_chunk(&self, whole: Run) {
         // SAFETY: passed on to the caller.
-        unsafe { self.arena.add_chunk(whole, Residency::Dirty) };
-        self.cache.renew_rescues();
+        unsafe { self.pages.add_chunk(whole, VACANT) };
         self.reset_hints();
     }
 
     pub(super) fn remove_vacant_chunk(&self) -> Option<Chunk> {
-        self.arena.remove_vacant_chunk(Residency::Dirty).inspect(|_| self.reset_hints())
+        let chunk = self.pages.chunks().find(|&chunk| self.pages.remove_if_vacant(chunk).is_some());
+        chunk.inspect(|_| self.reset_hints())
     }
 
-    pub(super) fn flush(&self, faults: &FirstFault) {
-        // SAFETY: the depot is the cache's.
-        unsafe { self.cache.flush(&Visit { store: self, faults }) };
+    /// Whether so little is vacant that the caches would soon have to be emptied again.
+    pub(super) fn is_tight(&self) -> bool {
+        self.pages.resident_slices() * 16 < self.pages.usable_slices()
     }
 
-    /// `None` when the pool should grow.
-    #[inline]
-    pub(super) fn allocate(&self, class: SizeClass, faults: &FirstFault) -> Option<Block> {
-        // SAFETY: the depot is the cache's.
-        let attempt = || unsafe { self.cache.allocate(class, &Visit { store: self, faults }) };
-        attempt().or_else(|| {
-            self.cache.spend_rescue().then(|| self.flush(faults))?;
-            attempt()
-        })
+    fn take_run(&self, slices: usize) -> Option<Run> {
+        // SAFETY: the site was just found.
+        self.pages.find_resident(slices).map(|site| unsafe { self.pages.take(site) }.run)
     }
 
-    #[inline]
-    pub(super) fn locate(&self, address: usize, class: Option<SizeClass>) -> Result<Place, Fault> {
-        let Some(tag) = self.tag(address) else { return Ok(Place::Foreign) };
-        self.cache.vet(tag, address, class).map(Place::Pooled)
+    /// # Safety
+    /// The run is the store's, holds no block, and is the caller's to give.
+    unsafe fn put_run(&self, run: Option<Run>) {
+        if let Some(run) = run {
+            // SAFETY: passed on to the caller.
+            unsafe { self.pages.put(run, VACANT) };
+        }
     }
+}
 
+/// How many vacant slices in a row are sure to hold a block.
+pub(super) fn slices_for(fit: Fit, align: usize, slice: SliceSize) -> usize {
+    slice.holding(fit.bytes(slice)) + slice.holding(align) - 1
+}
+
+/// Allocation.
+impl Store {
     #[inline(always)]
-    pub(super) fn locate_fast(&self, address: usize, class: SizeClass) -> Option<Block> {
-        let block = self.hinted_tag(address)?.block_at(address, class)?;
-        (!self.cache.is_newest(class, block)).then_some(block)
+    pub(super) fn take_fast(&self, class: SizeClass) -> Option<Block> {
+        class.entry(&self.caches).pop()
+    }
+
+    /// `None` when there is no room.
+    #[inline]
+    pub(super) fn take(&self, fit: Fit, align: usize) -> Option<Block> {
+        match fit {
+            Fit::Class(class) => self.take_fast(class).or_else(|| self.refill(class)),
+            Fit::Run(slices) => {
+                let site = self.pages.find_resident(slices_for(fit, align, self.slice()))?;
+                // SAFETY: the site was just found, with room to align it.
+                Some(unsafe {
+                    self.large.begin(self.pages.take(site.aligned(align, slices)).run, slices)
+                })
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn refill(&self, class: SizeClass) -> Option<Block> {
+        // In a small pool, one class's refill must leave room for the others.
+        let bytes = BATCH_BYTES.min(self.pages.reserved_bytes() / 64);
+        let want = (bytes / class.size()).clamp(1, BATCH);
+        let (list, cache, slice) =
+            (class.entry(&self.lists), class.entry(&self.caches), self.slice());
+        let mut blocks = [MaybeUninit::uninit(); BATCH];
+        // SAFETY: the run was just taken and holds a block, and the list and the cache are the
+        // class's. `take` fills so many of the blocks.
+        unsafe {
+            if list.free() == 0 {
+                let run = self.take_run(Span::slices_for(class, want, slice));
+                let run = run.or_else(|| self.take_run(slice.holding(class.size())))?;
+                list.add(Span::new(run, class, false));
+            }
+            let (count, _) = list.take((class, 0), &mut blocks[..want]);
+            let (first, others) = blocks.get(..count)?.assume_init_ref().split_last()?;
+            others.iter().for_each(|&block| cache.push(block));
+            Some(*first)
+        }
+    }
+
+    /// Changes the length of a large block where it is, if there is room.
+    ///
+    /// # Safety
+    /// The block is the caller's, and of `old` slices.
+    pub(super) unsafe fn resize(&self, block: Block, old: usize, new: usize) -> Option<()> {
+        let tag = self.tag(block.address())?;
+        // SAFETY: the block keeps its run, which has `new` slices by the end.
+        unsafe {
+            let run = Run::of(tag);
+            if new > run.slices() {
+                run.append(self.pages.take(Site::after(run, new - run.slices())?).run);
+            }
+            self.large.resize(tag, old, new);
+            self.put_run(run.split(new));
+        }
+        Some(())
+    }
+}
+
+/// Frees.
+impl Store {
+    #[inline]
+    pub(super) fn locate(&self, address: usize, fit: Option<Fit>) -> Result<Place, Fault> {
+        let Some(tag) = self.tag(address) else { return Ok(Place::Foreign) };
+        match (fit.and_then(|fit| tag.block_at(address, fit)), fit) {
+            (Some(block), Some(Fit::Class(class)))
+                if class.entry(&self.caches).newest() == Some(block) =>
+            {
+                Err(Fault::new(MisuseKind::DoubleFree, address).in_blocks_of(class.size()))
+            }
+            (Some(block), _) => Ok(Place::Pooled(block)),
+            (None, _) => Err(self.diagnose(address)),
+        }
+    }
+
+    #[cold]
+    fn diagnose(&self, address: usize) -> Fault {
+        Tag::diagnose(address, self.slice(), |address| self.tag(address))
     }
 
     /// # Safety
     /// As for `Pooled::give_fast`.
     #[inline(always)]
     pub(super) unsafe fn give_fast(&self, address: usize, class: SizeClass) -> bool {
-        let block = self.hinted_tag(address).and_then(|tag| tag.block_at(address, class));
+        let cache = class.entry(&self.caches);
+        let block =
+            self.hinted_tag(address).and_then(|tag| tag.block_at(address, Fit::Class(class)));
+        let block = block.filter(|&block| !cache.is_full() && cache.newest() != Some(block));
         // SAFETY: the tag vouches for the class and the pool, and the caller for the rest.
-        block.is_some_and(|block| unsafe { self.cache.push(class, block) })
+        block.map(|block| unsafe { cache.push(block) }).is_some()
     }
 
     /// # Safety
     /// `locate` found the block, and the caller gives it up.
     #[inline]
-    pub(super) unsafe fn free(&self, class: SizeClass, block: Block, faults: &FirstFault) {
-        // SAFETY: the caller's promise, and the depot is the cache's.
-        unsafe { self.cache.free(class, block, &Visit { store: self, faults }) };
-    }
-}
-
-struct Visit<'a> {
-    store: &'a Store,
-    faults: &'a FirstFault,
-}
-
-impl Visit<'_> {
-    fn take(&self, class: SizeClass, want: usize) -> Option<Run> {
-        // SAFETY: the shelf is the class's.
-        unsafe { self.store.shelf(class).take(class, want, self.faults) }.link()
-    }
-}
-
-// SAFETY: the blocks come from the class's shelf, and a chunk gives each address its own tag.
-unsafe impl Depot for Visit<'_> {
-    fn fetch(&self, class: SizeClass, want: usize, _reach: Reach) -> Option<Run> {
-        let arena = &self.store.arena;
-        // In a small pool, one class's refill must leave room for the others.
-        let want = want.min(arena.reserved_bytes() / 32 / class.size()).max(1);
-        self.take(class, want).or_else(|| {
-            let slice = arena.chunks().next()?.slice;
-            let run = arena
-                .take(Span::slices_for(class, want, slice), Residency::Dirty)
-                .or_else(|| arena.take(slice.holding(class.size()), Residency::Dirty))?;
-            // SAFETY: the run was just taken, and holds a block.
-            unsafe { self.store.shelf(class).add(run, class, 0) };
-            self.take(class, want)
-        })
-    }
-
-    #[inline]
-    fn tag(&self, address: usize) -> Option<&Tag> {
-        self.store.tag(address)
-    }
-
-    #[inline]
-    unsafe fn take_back(&self, class: SizeClass, runs: impl Iterator<Item = (Span, Run)>) {
-        for (span, run) in runs {
-            // SAFETY: the caller's promise. A span that the shelf returns is retired.
-            unsafe {
-                if let Some(span) = self.store.shelf(class).take_back(span, run, self.faults) {
-                    self.store.arena.put(span, Residency::Dirty);
+    pub(super) unsafe fn give(&self, block: Block, fit: Fit, faults: &FirstFault) {
+        // SAFETY: passed on to the caller.
+        unsafe {
+            match fit {
+                Fit::Class(class) => {
+                    let cache = class.entry(&self.caches);
+                    self.send_home(class, cache.excess(class), faults);
+                    cache.push(block);
+                }
+                Fit::Run(slices) => {
+                    self.put_run(
+                        self.tag(block.address()).and_then(|tag| self.large.end(tag, slices)),
+                    );
                 }
             }
         }
     }
 
-    fn faults(&self) -> &FirstFault {
-        self.faults
+    /// Empties the caches.
+    pub(super) fn flush(&self, faults: &FirstFault) {
+        for class in SizeClass::all() {
+            let cache = class.entry(&self.caches);
+            self.send_home(class, cache.len(), faults);
+            if let Some(extra) = cache.newest() {
+                faults.note(Fault::new(MisuseKind::BrokenLink, extra.address()));
+                cache.abandon();
+            }
+        }
+    }
+
+    /// Moves blocks from a cache to their spans. From the first sign of damage on, they are leaked.
+    #[inline(never)]
+    fn send_home(&self, class: SizeClass, count: usize, faults: &FirstFault) {
+        let (mut left, mut previous) = (count, 0);
+        while left > 0 {
+            match self.send_neighbours_home(class, left, previous) {
+                Ok((sent, address)) => (left, previous) = (left - sent, address),
+                Err(fault) => {
+                    faults.note(fault);
+                    return class.entry(&self.caches).abandon();
+                }
+            }
+        }
+    }
+
+    /// Sends up to `most` of a cache's newest blocks home, while they are in one span. Returns how
+    /// many, and the address of one. Each link is checked before it is followed.
+    #[inline]
+    fn send_neighbours_home(
+        &self,
+        class: SizeClass,
+        most: usize,
+        previous: usize,
+    ) -> Result<(usize, usize), Fault> {
+        let broken_link = |address| Fault::new(MisuseKind::BrokenLink, address);
+        let cache = class.entry(&self.caches);
+        // Where a list ends too soon, the last block that was sound is the best clue.
+        let first = cache.newest().ok_or_else(|| broken_link(previous))?;
+        let address = first.address();
+        let tag = self.tag(address).ok_or_else(|| broken_link(address))?;
+        let slots = tag.slots(class).filter(|slots| slots.index_of(address).is_some());
+        let slots = slots.ok_or_else(|| match self.diagnose(address) {
+            fault if fault.kind == MisuseKind::OffBoundary => broken_link(address),
+            fault => fault,
+        })?;
+        let (mut blocks, mut count) = ([MaybeUninit::uninit(); BATCH], 0);
+        for place in blocks.iter_mut().take(most) {
+            let Some(block) = cache.newest().and_then(|block| slots.block_at(block.address()))
+            else {
+                break;
+            };
+            cache.pop();
+            place.write(block);
+            count += 1;
+        }
+        let faults = FirstFault::default();
+        // SAFETY: so many blocks were written. The list is the class's and has all its spans, and a
+        // run that it returns is empty.
+        unsafe {
+            let blocks = blocks.get_unchecked(..count).assume_init_ref();
+            self.put_run(class.entry(&self.lists).give((tag, class, 0), blocks, &faults).1);
+        }
+        faults.get().map_or(Ok((count, address)), Err)
+    }
+}
+
+/// Inspection.
+impl Store {
+    pub(super) fn add_to(&self, stats: &mut Stats) {
+        for class in SizeClass::all() {
+            let (list, cache) = (class.entry(&self.lists), class.entry(&self.caches));
+            stats.add_spans(class.size(), list.capacity(), list.free(), cache.len());
+        }
+        let slice = self.slice();
+        LargeBlocks::add_to(self.large.totals(), slice, stats);
+        stats.chunks = self.pages.chunks().count();
+        stats.reserved_bytes = self.pages.reserved_bytes();
+        stats.vacant_bytes = self.pages.resident_slices() * slice.bytes();
+        stats.metadata_bytes = stats.reserved_bytes - self.pages.usable_slices() * slice.bytes();
+    }
+
+    #[cfg(feature = "__testing")]
+    pub(super) fn audit(&self) -> crate::span::audit::Verdict {
+        use crate::span::audit::{Audit, cached_block, require};
+        let mut audit = Audit::new();
+        audit.page_heap(&self.pages)?;
+        for class in SizeClass::all() {
+            audit.central_list(class, class.entry(&self.lists))?;
+            let (cache, mut seen, mut verdict) = (class.entry(&self.caches), 0, Ok(()));
+            cache.walk(|block| {
+                (seen, verdict) = (seen + 1, cached_block(block, class, self.tag(block.address())));
+                verdict.is_ok() && seen <= cache.len()
+            });
+            verdict
+                .and(require(seen == cache.len(), "a cache holds as many blocks as it counts"))?;
+        }
+        audit.conclude(self.large.totals())
     }
 }

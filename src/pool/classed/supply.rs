@@ -5,16 +5,15 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::ClassedPool;
 use super::store::Store;
-use crate::block::SizeClass;
 use crate::memory::backing::Backing;
 use crate::memory::{Exclusion, Growth, wait_for};
 use crate::route::Pooled;
-use crate::span::{Chunk, Residency, SliceSize, Span};
+use crate::span::{Chunk, Geometry, Run, SliceSize};
 
 impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
     /// Gives every chunk that holds no live block back to the backing, and returns how many bytes.
     pub fn trim(&self) -> usize {
-        self.ledger.watching(|faults| self.store.with(|store| store.flush(faults)));
+        self.flush();
         let mut released = 0;
         // A buffer is of no use to anyone else while the pool has it.
         while self.backing.sole_chunk(1).is_none()
@@ -26,22 +25,25 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
         released
     }
 
+    pub(super) fn flush(&self) {
+        self.ledger.watching(|faults| self.store.with(|store| store.flush(faults)));
+    }
+
     #[inline]
     pub(super) fn slice(&self) -> SliceSize {
         self.options.slice(self.backing.sole_chunk(1))
     }
 
-    /// Whether the store now has room for a block of the class, by this thread's doing or another's.
+    /// Asks for a chunk with room for `slices`. Whether the store has grown, by this thread's doing
+    /// or another's.
     #[cold]
-    pub(super) fn grow(&self, class: SizeClass) -> bool {
-        let slices = self.slice().holding(class.size());
-        let has_room = |store: &Store| store.arena.has_run(slices, Residency::Dirty);
-        let reserved = self.store.with(|store| store.arena.reserved_bytes());
+    pub(super) fn grow(&self, slices: usize) -> bool {
+        let reserved = self.store.with(|store| store.pages.reserved_bytes());
         self.growers.fetch_add(1, Relaxed);
         let whole = self.acquire(reserved, slices);
         let unwanted = whole.filter(|&whole| {
             self.store.with(|store| {
-                let overtaken = has_room(store);
+                let overtaken = store.pages.find_resident(slices).is_some() && !store.is_tight();
                 if !overtaken {
                     // SAFETY: the chunk was just formatted, with the pool's slice size.
                     unsafe { store.add_chunk(whole) };
@@ -58,23 +60,24 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
             // What was left may have gone to a chunk that is about to be added.
             wait_for(|| (self.growers.load(Acquire) == 0).then_some(()));
         }
-        whole.is_some() || self.store.with(|store| store.arena.reserved_bytes() > reserved)
+        whole.is_some() || self.store.with(|store| store.pages.reserved_bytes() > reserved)
     }
 
     /// Gets and formats a chunk with room for `slices`, if the backing and the limit allow.
-    fn acquire(&self, reserved: usize, slices: usize) -> Option<Span> {
+    fn acquire(&self, reserved: usize, slices: usize) -> Option<Run> {
         let slice = self.slice();
         let mut growth = self.options.growth;
-        let mut least = Chunk::bytes_for(slices, slice);
+        let mut least = Geometry::bytes_for(slices, slice);
         if let Some(all) = self.backing.sole_chunk(slice.bytes()) {
             // The first chunk is the only one, so it is as large as can be, whatever is asked now.
             least = all.min(self.options.limit).min(Chunk::MAX_BYTES);
             growth = Growth { largest: least, ..growth };
         }
         growth.candidates(reserved, least).find_map(|len| {
-            let len = slice.within(len) * slice.bytes();
+            let geometry = Geometry::within(len, slice)?;
+            let len = geometry.len();
             let layout = Layout::from_size_align(len, slice.bytes()).ok()?;
-            if len < Chunk::bytes_for(1, slice) || !self.charge(len) {
+            if !self.charge(len) {
                 return None;
             }
             // SAFETY: the size is not zero.
@@ -83,7 +86,7 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
                 return None;
             };
             // SAFETY: the memory is ours, aligned, and whole slices of an allowed total.
-            Some(unsafe { Span::format_chunk(start, len, slice, None) })
+            Some(unsafe { Run::format_chunk(start, geometry, None, 0) })
         })
     }
 
@@ -92,7 +95,8 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
     unsafe fn release(&self, chunk: Chunk) -> usize {
         // SAFETY: the caller's promise, and this is the layout that `acquire` used.
         let len = unsafe {
-            let (start, len) = chunk.dismantle();
+            let memory = chunk.dismantle();
+            let (start, len) = (memory.cast(), memory.len());
             self.backing
                 .release(start, Layout::from_size_align_unchecked(len, self.slice().bytes()));
             len
@@ -106,7 +110,7 @@ impl<P: Exclusion, B: Backing> Drop for ClassedPool<P, B> {
     fn drop(&mut self) {
         // SAFETY: the pool and its blocks are not used again.
         unsafe {
-            while let Some(chunk) = self.store.with(|store| store.arena.abandon_chunk()) {
+            while let Some(chunk) = self.store.with(|store| store.pages.abandon_chunk()) {
                 self.release(chunk);
             }
         }

@@ -198,7 +198,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
     #[cold]
     #[inline(never)]
     fn take_or_count_failure(&self) -> Option<Block> {
-        let block = self.take(());
+        let block = self.take_or_grow();
         if block.is_none() {
             self.ledger.count_failure();
         }

@@ -8,9 +8,19 @@ use super::stack::{FreeStack, Threading};
 use crate::block::{Block, annotate};
 use crate::memory::backing::Backing;
 use crate::report::{Fault, Ledger, MisuseKind, Stats};
-use crate::route::{Place, Pooled};
+use crate::route::{Place, Pooled, Request, Served};
 
 impl<P: Threading, B: Backing> FixedPool<P, B> {
+    pub(super) fn take_or_grow(&self) -> Option<Block> {
+        loop {
+            let newest = self.chunks.newest();
+            let block = self.free.take(&self.chunks);
+            if block.is_some() || (self.grow(newest).is_none() && self.chunks.newest() == newest) {
+                return block;
+            }
+        }
+    }
+
     /// Finds the slot at `address`, and has the stack check it or take it.
     #[inline]
     fn route(
@@ -65,27 +75,13 @@ unsafe impl<P: Threading, B: Backing> Pooled for FixedPool<P, B> {
         self.free.take(&self.chunks)
     }
 
-    fn take(&self, (): ()) -> Option<Block> {
-        loop {
-            let newest = self.chunks.newest();
-            let block = self.free.take(&self.chunks);
-            if block.is_some() || (self.grow(newest).is_none() && self.chunks.newest() == newest) {
-                return block;
-            }
-        }
+    fn take(&self, (): (), _: Request) -> Option<Served> {
+        self.take_or_grow().map(Served::from)
     }
 
     #[inline]
     fn locate(&self, address: usize, class: Option<()>) -> Result<Place, Fault> {
         self.route(address, class, |slot| self.free.check(slot))
-    }
-
-    #[inline(always)]
-    fn locate_fast(&self, address: usize, (): ()) -> Option<Block> {
-        self.chunks
-            .find(address)
-            .filter(|&slot| self.free.check(slot).is_ok())
-            .map(|slot| slot.block)
     }
 
     #[inline(always)]
@@ -118,7 +114,8 @@ unsafe impl<P: Threading, B: Backing> Pooled for FixedPool<P, B> {
         for plan in self.chunks.iter().filter_map(|chunk| self.plan_of(chunk)) {
             stats.chunks += 1;
             stats.reserved_bytes += plan.layout.size();
+            stats.metadata_bytes += plan.layout.size() - plan.block_bytes;
         }
-        stats
+        stats.settled()
     }
 }

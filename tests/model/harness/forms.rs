@@ -107,6 +107,18 @@ pub struct Form {
 }
 
 impl Form {
+    /// The unit of a size-classed form's large blocks, which its options or its buffer decide.
+    pub fn slice(&self) -> usize {
+        match (self.family, self.bound) {
+            (Family::ProcessWide, _) => 32 << 10,
+            (_, Bound::Limit(TIGHT)) => 256,
+            _ if self.name.ends_with("tiny buffer") => 256,
+            (_, Bound::Buffer) => 512,
+            _ if self.name.ends_with("small chunks") => 512,
+            _ => 4096,
+        }
+    }
+
     /// Runs `test` on a new allocator, then frees what is left and checks that nothing leaked.
     pub fn run(&self, test: impl FnOnce(&mut Model<'_>)) {
         let _alone = (self.family == Family::ProcessWide)

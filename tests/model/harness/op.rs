@@ -71,10 +71,13 @@ fn decode_layout(scale: u8, number: usize, align: u8) -> Layout {
         32..44 => number % 5000,
         // Around the edge of a class.
         44..56 => ((8 + number % 8) << (number / 8 % 11)) + number / 128 % 3 - 1,
-        56..60 => number * 2,
+        56..59 => number * 2,
+        // Around a whole number of the heap's slices, on both sides of the largest class.
+        59 => (4 + number % 64) * (32 << 10) + number / 64 % 3 - 1,
         60 => number * 24,
         61 => (1 << 20) + number % 3 - 1,
         62 if usize::BITS == 64 => isize::MAX as usize - (align - 1) - number % 100,
+        63 if number.is_multiple_of(4) => number * 96,
         _ => 0,
     };
     Layout::from_size_align(size, align).unwrap()

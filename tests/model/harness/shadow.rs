@@ -196,11 +196,20 @@ impl<'a> Model<'a> {
         let (stats, before) = (self.heap.stats(), &self.before);
         let class_sizes: Vec<_> = stats.classes().map(|class| class.block_size).collect();
         let (mut live_blocks, mut live_bytes, mut forwarded_bytes) = (0, 0, 0);
+        let (slice, mut large_blocks) = (self.form.slice(), 0);
         for block in &self.blocks {
-            if block.pooled {
-                let padded = block.layout.pad_to_align().size();
+            let padded = block.layout.pad_to_align().size();
+            let is_large = padded > (64 * slice).min(256 << 10) || block.layout.align() > slice;
+            if block.pooled && is_large && family != Family::Fixed {
+                live_bytes += block.layout.size().next_multiple_of(slice);
+                (live_blocks, large_blocks) = (live_blocks + 1, large_blocks + 1);
+            } else if block.pooled {
                 let class = class_sizes.iter().find(|&&size| size >= padded);
-                live_bytes += class.or(class_sizes.last()).expect(name);
+                // A debugging form's block may be large for its fenceposts alone.
+                live_bytes += class
+                    .or(class_sizes.last())
+                    .filter(|_| checks == Checks::Plain || family == Family::Fixed)
+                    .unwrap_or(&padded);
                 live_blocks += 1;
             } else {
                 forwarded_bytes += block.layout.size();
@@ -208,7 +217,15 @@ impl<'a> Model<'a> {
         }
         assert_eq!(stats.rejected_frees, before.rejected_frees, "{name}: false alarm");
         assert_eq!(stats.live_blocks - before.live_blocks, live_blocks, "{name}: live blocks");
-        assert!(stats.live_bytes <= stats.reserved_bytes - stats.released_bytes, "{name}");
+        let parts = [
+            stats.live_bytes,
+            stats.cached_bytes,
+            stats.free_in_spans_bytes,
+            stats.vacant_bytes,
+            stats.metadata_bytes,
+            stats.released_bytes,
+        ];
+        assert_eq!(parts.iter().sum::<usize>(), stats.reserved_bytes, "{name}: {stats}");
         if checks != Checks::Sampled {
             assert_eq!(stats.failures - before.failures, self.failures, "{name}: failures");
         }
@@ -216,6 +233,7 @@ impl<'a> Model<'a> {
         let forwarded = stats.forwarded_bytes - before.forwarded_bytes;
         if checks == Checks::Plain {
             assert_eq!((live, forwarded), (live_bytes, forwarded_bytes), "{name}: bytes");
+            assert_eq!(stats.large_blocks - before.large_blocks, large_blocks, "{name}: large");
             if family != Family::ProcessWide && bound != Bound::Buffer {
                 assert_eq!(self.spy.held(), stats.reserved_bytes + forwarded, "{name}: backing");
             }

@@ -1,0 +1,104 @@
+//! Large blocks, each a run of its own.
+
+use super::address_map::{self, SLICE};
+use super::huge_pages::{self, Purpose};
+use super::pages;
+use super::shards::{MOST_SHARDS, Shard, Trip};
+use crate::block::Block;
+use crate::memory::os;
+use crate::report::{Fault, MisuseKind};
+use crate::route::{Request, Served, Zeroing};
+use crate::span::{LargeBlocks, Run};
+
+/// Larger requests go to the system allocator.
+pub const LARGEST_POOLED: usize = if usize::BITS > 32 { 128 << 20 } else { 16 << 20 };
+/// Writing fewer zeros than this is quicker than asking whether the pages are there.
+const WORTH_A_LOOK: usize = 256 << 10;
+
+#[repr(align(128))]
+struct Counts(LargeBlocks);
+
+static COUNTS: [Counts; MOST_SHARDS] = [const { Counts(LargeBlocks::new()) }; MOST_SHARDS];
+
+fn counts(trip: &Trip) -> &'static LargeBlocks {
+    &trip.shard.entry(&COUNTS).0
+}
+
+/// The number of large blocks, and of their slices.
+pub(super) fn totals() -> [usize; 2] {
+    let all = Shard::in_use().map(|shard| shard.entry(&COUNTS).0.totals());
+    all.fold([0; 2], |sums, more| [sums[0].wrapping_add(more[0]), sums[1].wrapping_add(more[1])])
+}
+
+pub(super) fn allocate(slices: usize, request: Request, trip: &Trip) -> Option<Served> {
+    let Request { layout, zeroing, old_size } = request;
+    let is_growing = (1..layout.size()).contains(&old_size);
+    let purpose = if is_growing { Purpose::Growth(old_size) } else { Purpose::Buffer };
+    let take = |slices| {
+        let slices = pages::whole_pages(slices);
+        pages::take_resident(slices, trip).or_else(|| pages::take_any(slices, purpose, trip))
+    };
+    // A block that has to move gets room to grow, or small steps would copy it again and again.
+    let roomy = SLICE.within((old_size + old_size / 2).min(LARGEST_POOLED));
+    let taken =
+        (is_growing && roomy > slices).then(|| take(roomy)).flatten().or_else(|| take(slices))?;
+    let (run, mut stale) = (taken.run, taken.stale);
+    let memory = run.chunk().memory(stale.clone());
+    // Memory that was allocated before and never touched stays untouched.
+    if zeroing == Zeroing::Zeroed
+        && os::DISCARD_ZEROES
+        && memory.len() >= WORTH_A_LOOK
+        && huge_pages::is_filled(memory.cast().as_ptr(), memory.len()) == Some(false)
+        // SAFETY: the memory is whole pages of the run, which holds nothing yet.
+        && unsafe { os::discard(memory) }
+    {
+        stale = 0..0;
+    }
+    let offset = |index: usize| index.saturating_sub(run.index()) * SLICE.bytes();
+    // SAFETY: the run was just taken, and is long enough.
+    let block = unsafe { counts(trip).begin(run, slices) };
+    Some(Served { block, stale: offset(stale.start)..offset(stale.end) })
+}
+
+/// # Safety
+/// The run is part of a large block, whose owner gives it up.
+unsafe fn put(run: Run, trip: &Trip) {
+    huge_pages::note_free(run.chunk(), run.memory());
+    // SAFETY: passed on to the caller.
+    unsafe { pages::put(run, true, trip) };
+}
+
+/// # Safety
+/// The block has passed the checks for this length, and the caller gives it up.
+pub(super) unsafe fn free(block: Block, slices: usize, trip: &Trip) {
+    // SAFETY: passed on to the caller.
+    unsafe {
+        match address_map::tag(block.address()).and_then(|tag| counts(trip).end(tag, slices)) {
+            Some(run) => put(run, trip),
+            None => trip.faults.note(Fault::new(MisuseKind::DoubleFree, block.address())),
+        }
+    }
+}
+
+/// Changes a block's length where it is, if there is room.
+///
+/// # Safety
+/// The block is the caller's, and of `old` slices.
+pub(super) unsafe fn resize(block: Block, old: usize, new: usize, trip: &Trip) -> Option<()> {
+    let (tag, slices) = (address_map::tag(block.address())?, pages::whole_pages(new));
+    // SAFETY: the block keeps its run, which has `new` slices by the end.
+    unsafe {
+        let run = Run::of(tag);
+        if slices > run.slices() {
+            let purpose = Purpose::Growth(old * SLICE.bytes());
+            run.append(pages::take_after(run, slices - run.slices(), purpose, trip)?.run);
+        }
+        counts(trip).resize(tag, old, new);
+        if new < old
+            && let Some(end) = run.split(slices)
+        {
+            put(end, trip);
+        }
+    }
+    Some(())
+}

@@ -1,0 +1,94 @@
+//! Giving vacant memory back to the operating system, a bounded step at a time.
+
+use core::time::Duration;
+
+use super::address_map::SLICE;
+use super::huge_pages::HUGE_PAGE;
+use super::pages::{self, Pages, with_pages};
+use super::retention::Retention;
+use super::shards::{Shard, Trip};
+use crate::memory::os;
+use crate::span::Run;
+
+/// A step starts nothing new after this long, or after this many pieces of work.
+const STEP_TIME: Duration = Duration::from_micros(1200);
+const STEP_PIECES: usize = 256;
+const HUGE_PAGE_SLICES: usize = SLICE.within(HUGE_PAGE);
+/// One call releases at most this much, which takes about half a millisecond in small pages.
+const PIECE_SLICES: usize = 2 * HUGE_PAGE_SLICES;
+
+/// The work that one allocation or free may do for the heap as a whole.
+pub(super) struct Step {
+    started: Option<Duration>,
+    pieces: usize,
+}
+
+impl Step {
+    pub(super) fn new() -> Self {
+        Self { started: None, pieces: 0 }
+    }
+
+    /// Whether there is time for another piece of work, which is then counted.
+    pub(super) fn has_time(&mut self) -> bool {
+        let now = os::precise_time();
+        self.pieces += 1;
+        self.pieces <= STEP_PIECES
+            && now.saturating_sub(*self.started.get_or_insert(now)) < STEP_TIME
+    }
+}
+
+/// Takes about `most` slices from the end of the oldest vacant run. It cuts between huge pages.
+fn take_oldest(pages: &Pages, most: usize) -> Option<Run> {
+    let (run, _) = pages.heap.oldest()?;
+    let from = run.range().end.saturating_sub(most) / HUGE_PAGE_SLICES * HUGE_PAGE_SLICES;
+    // SAFETY: the run is vacant, and ends after that slice as `most` is not zero.
+    (most > 0).then(|| unsafe { pages.heap.take_end(run, from) })
+}
+
+/// Releases what the page heaps no longer want to keep. False if the step ended first.
+pub(super) fn release_due(step: &mut Step, trip: &Trip) -> bool {
+    let wanted = |pages: &mut Pages| {
+        let usage = pages.usage();
+        pages
+            .heap
+            .oldest()
+            .map_or(0, |(_, since)| pages.retention.wants_released(since, usage, trip.now))
+    };
+    for shard in trip.shard.and_others().filter(|&shard| pages::has_resident(shard)) {
+        while with_pages(shard, wanted) > 0 {
+            if !step.has_time() {
+                return false;
+            }
+            let piece = with_pages(shard, |pages| {
+                let most = wanted(pages).min(PIECE_SLICES);
+                take_oldest(pages, most)
+                    .inspect(|piece| pages.retention.note_released(piece.slices()))
+            });
+            let Some(piece) = piece else { break };
+            // SAFETY: the run was just taken.
+            unsafe { pages::give_up(piece, trip) };
+        }
+    }
+    true
+}
+
+/// Whether a page heap has vacant memory that will be released once it is old enough.
+pub(super) fn is_pending() -> bool {
+    Shard::in_use().any(|shard| with_pages(shard, |pages| pages.usage().has_spare()))
+}
+
+/// Releases all vacant memory.
+pub(super) fn release_all(trip: &Trip) {
+    for shard in Shard::in_use() {
+        // What is refused, or freed meanwhile, joins the back of the queue.
+        let mut left = with_pages(shard, |pages| {
+            pages.retention = Retention::new();
+            pages.heap.resident_slices()
+        });
+        while let Some(piece) = with_pages(shard, |pages| take_oldest(pages, left)) {
+            left = left.saturating_sub(piece.slices());
+            // SAFETY: the run was just taken.
+            unsafe { pages::give_up(piece, trip) };
+        }
+    }
+}

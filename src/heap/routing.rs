@@ -1,0 +1,205 @@
+//! How the heap takes blocks and checks frees.
+
+use core::alloc::Layout;
+use core::ptr::NonNull;
+
+use super::address_map::{self, SLICE};
+use super::huge_pages::{self, Purpose};
+use super::large::{self, LARGEST_POOLED};
+use super::pool_alloc::PoolAlloc;
+use super::shards::{LEDGER, Shard};
+use super::{cache, central, limit, pages, registry, sweep, thread};
+use crate::block::{Block, SizeClass};
+use crate::memory::backing::{Backing, System};
+use crate::memory::os::{self, MAPS_MEMORY};
+use crate::report::{Fault, Ledger, MisuseKind, Stats};
+use crate::route::{Place, Pooled, Request, Served};
+use crate::span::{Fit, LargeBlocks, Tag};
+
+fn double_free(block: Block, class: SizeClass) -> Fault {
+    Fault::new(MisuseKind::DoubleFree, block.address()).in_blocks_of(class.size())
+}
+
+/// The checks that take no lock.
+#[inline(always)]
+fn locate(address: usize, fit: Option<Fit>) -> Result<Place, Fault> {
+    let block = fit.and_then(|fit| address_map::any_tag(address)?.block_at(address, fit));
+    // SAFETY: it is this thread's cache.
+    let is_newest = |class, block| unsafe { thread::current().cache.is_newest(class, block) };
+    match (block, fit) {
+        (Some(block), Some(Fit::Class(class))) if is_newest(class, block) => {
+            Err(double_free(block, class))
+        }
+        (Some(block), _) => Ok(Place::Pooled(block)),
+        (None, _) if address_map::tag(address).is_none() => Ok(Place::Foreign),
+        (None, _) => Err(Tag::diagnose(address, SLICE, address_map::tag)),
+    }
+}
+
+// SAFETY: a class's size is a multiple of the alignment, and runs start on a slice boundary. The
+// address map has a tag for every address in a chunk.
+unsafe impl Pooled for PoolAlloc {
+    type Class = Fit;
+    const SPILLS: bool = true;
+
+    #[inline(always)]
+    fn class_of(&self, layout: Layout) -> Option<Fit> {
+        Fit::of(layout, SLICE, LARGEST_POOLED)
+            .filter(|_| MAPS_MEMORY && layout.align() <= SLICE.bytes())
+    }
+
+    #[inline(always)]
+    fn block_size(&self, fit: Fit) -> usize {
+        fit.bytes(SLICE)
+    }
+
+    #[inline(always)]
+    fn inlined_class(&self, layout: Layout) -> Option<Fit> {
+        const { assert!(SizeClass::SMALL_MAX <= SLICE.bytes()) };
+        SizeClass::of_small(layout).filter(|_| MAPS_MEMORY).map(Fit::Class)
+    }
+
+    #[inline(always)]
+    fn take_fast(&self, fit: Fit) -> Option<Block> {
+        let (Fit::Class(class), thread) = (fit, thread::current()) else { return None };
+        // SAFETY: it is this thread's cache.
+        if thread.pulse.is_due() { None } else { unsafe { thread.cache.pop(class) } }
+    }
+
+    #[inline(never)]
+    fn take(&self, fit: Fit, request: Request) -> Option<Served> {
+        thread::slow_path(|cache, trip| match (fit, cache) {
+            (Fit::Class(class), Some(cache)) => cache.allocate(class, request.zeroing, trip),
+            (Fit::Class(class), None) => cache::allocate_uncached(class, trip),
+            (Fit::Run(slices), _) => large::allocate(slices, request, trip),
+        })
+    }
+
+    #[inline(always)]
+    fn locate(&self, address: usize, fit: Option<Fit>) -> Result<Place, Fault> {
+        let place = locate(address, fit)?;
+        // With nothing cached, the block that was freed last has gone straight home.
+        if let (Place::Pooled(block), Some(Fit::Class(class))) = (place, fit)
+            && thread::current().cache.blocks(class) == 0
+            && central::is_free(class, block)
+        {
+            return Err(double_free(block, class));
+        }
+        Ok(place)
+    }
+
+    #[inline]
+    fn contains(&self, address: usize) -> bool {
+        address_map::tag(address).is_some()
+    }
+
+    #[inline(always)]
+    unsafe fn give_fast(&self, address: usize, fit: Fit) -> bool {
+        let Fit::Class(class) = fit else { return false };
+        let block = address_map::any_tag(address).and_then(|tag| tag.block_at(address, fit));
+        // SAFETY: it is this thread's cache. The tag vouches for the class and the heap, and the
+        // caller for the rest.
+        block.is_some_and(|block| unsafe { thread::current().cache.push(class, block) })
+    }
+
+    #[inline(never)]
+    unsafe fn give(&self, address: usize, fit: Option<Fit>) -> Result<Place, Fault> {
+        #[cfg(feature = "__testing")]
+        os::with_local(&thread::SLOW_FREES, |count| count.update(|count| count + 1));
+        let place = locate(address, fit)?;
+        let (Place::Pooled(block), Some(fit)) = (place, fit) else { return Ok(place) };
+        thread::slow_path(|cache, trip| {
+            // SAFETY: the checks have passed, and the caller gives the block up.
+            unsafe {
+                match (fit, cache) {
+                    (Fit::Class(class), Some(cache)) => cache.free(class, block, trip),
+                    (Fit::Class(class), None) => central::give(class, &mut [block], trip),
+                    (Fit::Run(slices), _) => large::free(block, slices, trip),
+                }
+            }
+            trip.faults
+                .take_at(address)
+                .map_or(Ok(place), |fault| Err(fault.in_blocks_of(self.block_size(fit))))
+        })
+    }
+
+    #[inline(always)]
+    unsafe fn resize(&self, block: Block, old: Fit, new: Fit) -> bool {
+        let (Fit::Run(old), Fit::Run(new)) = (old, new) else { return false };
+        // SAFETY: passed on to the caller.
+        thread::slow_path(|_, trip| unsafe { large::resize(block, old, new, trip) }).is_some()
+    }
+
+    #[cold]
+    fn reclaim(&self) {
+        thread::after_emptying(sweep::reclaim);
+    }
+
+    fn charge(&self, bytes: usize) -> bool {
+        limit::charge(bytes)
+    }
+
+    fn refund(&self, bytes: usize) {
+        limit::refund(bytes);
+    }
+
+    unsafe fn note_forwarded(&self, block: NonNull<[u8]>, old_size: usize) {
+        limit::note_peak();
+        let shard = thread::current().shard;
+        let purpose = if old_size == 0 { Purpose::Buffer } else { Purpose::Growth(old_size) };
+        // Once for each doubling, so that growing by small steps stays cheap.
+        if block.len() > LARGEST_POOLED
+            && (block.len().leading_zeros() < old_size.leading_zeros()
+                || old_size <= LARGEST_POOLED)
+        {
+            let is_huge = huge_pages::are_wanted(shard, block.len(), purpose);
+            if is_huge {
+                // SAFETY: passed on to the caller.
+                unsafe { os::huge_pages::advise_system_block(block.cast()) };
+            }
+            huge_pages::note_use(shard, block, purpose, is_huge);
+        }
+    }
+
+    fn backing(&self) -> &impl Backing {
+        &System
+    }
+
+    fn ledger(&self) -> &Ledger {
+        &LEDGER
+    }
+
+    fn snapshot(&self) -> Stats {
+        thread::prepare_for_fork();
+        let (mut stats, page) = (LEDGER.stats(), os::page_size());
+        for class in SizeClass::all() {
+            let (mut capacity, mut free) = (0, 0);
+            for shard in Shard::in_use() {
+                central::with_list(shard, class, |list| {
+                    (capacity, free) = (capacity + list.capacity(), free + list.free());
+                    stats.released_bytes += list.released_pages() * page;
+                });
+            }
+            if capacity > 0 {
+                let cached = registry::all().map(|thread| thread.cache.blocks(class)).sum();
+                stats.add_spans(class.size(), capacity, free, cached);
+            }
+        }
+        LargeBlocks::add_to(large::totals(), SLICE, &mut stats);
+        for shard in Shard::in_use() {
+            pages::with_pages(shard, |pages| {
+                stats.reserved_bytes += pages.heap.reserved_bytes();
+                stats.vacant_bytes += pages.heap.resident_slices() * SLICE.bytes();
+                stats.released_bytes += pages.heap.released_slices() * SLICE.bytes();
+                for chunk in pages.heap.chunks() {
+                    let metadata = pages::metadata_bytes(chunk);
+                    stats.chunks += 1;
+                    stats.metadata_bytes += metadata;
+                    stats.released_bytes += chunk.geometry.header_bytes() - metadata;
+                }
+            });
+        }
+        stats.peak_held_bytes = limit::peak();
+        stats.settled()
+    }
+}

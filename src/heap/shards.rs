@@ -1,0 +1,168 @@
+//! The heap is split into *shards*, each with a page heap and a central list for each class.
+//!
+//! A thread allocates from one shard, which keeps threads off one another's locks and cache lines.
+//! No memory belongs to a thread: any may free into any shard, and takes from the others before the
+//! heap grows. No two of the heap's locks are held together, except for a fork.
+
+use core::cell::Cell;
+use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+use crate::memory::Lock;
+use crate::memory::os::{self, Instant};
+use crate::report::{FirstFault, Ledger, OnMisuse};
+
+pub(super) const MOST_SHARDS: usize = 64;
+
+pub(super) static LEDGER: Ledger = Ledger::new(OnMisuse::Count);
+
+static IN_USE: AtomicU8 = AtomicU8::new(1);
+
+/// Invariant: the index is below `MOST_SHARDS`.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Shard(u8);
+
+impl Shard {
+    pub(super) const FIRST: Self = Self(0);
+
+    fn count() -> usize {
+        (4 * os::processors()).min(MOST_SHARDS)
+    }
+
+    /// The shard of the `nth` thread cache.
+    pub(super) fn assign(nth: usize) -> Self {
+        let index = (nth % Self::count()) as u8;
+        IN_USE.fetch_max(index + 1, Relaxed);
+        Self(index)
+    }
+
+    #[inline(always)]
+    pub(super) fn from_byte(byte: u8) -> Self {
+        Self(byte % MOST_SHARDS as u8)
+    }
+
+    #[inline(always)]
+    pub(super) fn to_byte(self) -> u8 {
+        self.0
+    }
+
+    /// This shard's entry in a table with one for each.
+    #[inline(always)]
+    pub(super) fn entry<T>(self, table: &[T; MOST_SHARDS]) -> &T {
+        &table[usize::from(self.0) % MOST_SHARDS]
+    }
+
+    /// All that may ever be used.
+    pub(super) fn all() -> impl Iterator<Item = Self> {
+        (0..Self::count() as u8).map(Self)
+    }
+
+    pub(super) fn in_use() -> impl Iterator<Item = Self> {
+        Self::FIRST.and_others()
+    }
+
+    /// This shard, and then the others that are in use.
+    #[inline]
+    pub(super) fn and_others(self) -> impl Iterator<Item = Self> {
+        (self.0..IN_USE.load(Relaxed).max(self.0 + 1)).chain(0..self.0).map(Self)
+    }
+}
+
+/// What one trip down the slow path carries along.
+pub(super) struct Trip {
+    pub(super) shard: Shard,
+    pub(super) now: Instant,
+    pub(super) faults: FirstFault,
+    /// Whether it made more vacant than a page heap should keep.
+    pub(super) must_release: Cell<bool>,
+    /// Whether it left so much vacant that the clock needs watching.
+    pub(super) left_much_vacant: Cell<bool>,
+}
+
+impl Trip {
+    #[inline]
+    pub(super) fn new(shard: Shard) -> Self {
+        let (must_release, left_much_vacant) = (Cell::new(false), Cell::new(false));
+        Self {
+            shard,
+            now: Instant::now(),
+            faults: FirstFault::default(),
+            must_release,
+            left_much_vacant,
+        }
+    }
+
+    /// Reports any damage that it came across. This runs the user's code.
+    #[inline]
+    pub(super) fn end(self) {
+        if let Some(fault) = self.faults.get() {
+            LEDGER.reject(fault, None);
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum LockKind {
+    ProcessWide,
+    PageHeap,
+    CentralList,
+}
+
+/// Runs `section` under one of the heap's locks. It must make no system call and fault no page in.
+#[inline(always)]
+pub(super) fn locked<T, R>(
+    lock: &Lock<T>,
+    _kind: LockKind,
+    section: impl FnOnce(&mut T) -> R,
+) -> R {
+    #[cfg(feature = "__testing")]
+    let _counted = counts::Acquisition::new(_kind);
+    section(&mut lock.lock())
+}
+
+#[cfg(feature = "__testing")]
+pub(super) mod counts {
+    use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+    use super::LockKind;
+    use crate::memory::os::faults::set_under_lock;
+
+    static COUNTS: [AtomicUsize; 3] = [const { AtomicUsize::new(0) }; 3];
+
+    /// How often the heap's locks have been taken, by all threads.
+    #[derive(Clone, Copy, Debug)]
+    pub struct LockCounts {
+        /// Locks of which the process has only one.
+        pub process_wide: usize,
+        /// Those of which each shard has one.
+        pub page_heaps: usize,
+        /// Those of which each shard has one for each class.
+        pub central_lists: usize,
+    }
+
+    /// The counts so far.
+    pub fn lock_counts() -> LockCounts {
+        let [process_wide, page_heaps, central_lists] =
+            COUNTS.each_ref().map(|count| count.load(Relaxed));
+        LockCounts { process_wide, page_heaps, central_lists }
+    }
+
+    pub(in crate::heap) fn count(kind: LockKind) {
+        COUNTS[kind as usize].fetch_add(1, Relaxed);
+    }
+
+    pub(super) struct Acquisition;
+
+    impl Acquisition {
+        pub(super) fn new(kind: LockKind) -> Self {
+            count(kind);
+            set_under_lock(true);
+            Self
+        }
+    }
+
+    impl Drop for Acquisition {
+        fn drop(&mut self) {
+            set_under_lock(false);
+        }
+    }
+}

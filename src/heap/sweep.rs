@@ -1,0 +1,101 @@
+//! The work that is done for the heap as a whole: taking back idle caches, and releasing memory.
+
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+
+use super::cache::PERIOD_MILLIS;
+use super::release::{self, Step};
+use super::shards::Trip;
+use super::{central, registry};
+use crate::memory::os::Instant;
+use crate::memory::{Lock, LockGuard};
+
+/// A cache whose owner has not emptied it for this many periods is asleep.
+const IDLE_PERIODS: u32 = 2;
+const QUICKEN_MILLIS: u32 = 32;
+
+/// Held while other threads' caches are claimed, so that no claim is copied by a fork without the
+/// thread that would end it. Only `trim` and `fork` wait for it.
+pub(super) static TAKING_BACK: Lock<()> = Lock::new(());
+static SWEPT_AT: AtomicU32 = AtomicU32::new(0);
+static QUICKENED_AT: AtomicU32 = AtomicU32::new(0);
+/// Whether the last step ended with work left.
+static IS_BEHIND: AtomicBool = AtomicBool::new(false);
+static CAN_FENCE: AtomicBool = AtomicBool::new(true);
+
+/// True for one caller in each interval.
+#[inline]
+fn is_turn(last: &AtomicU32, millis: u32, now: Instant) -> bool {
+    let then = last.load(Relaxed);
+    now.millis_since(Instant::from_millis(then)) >= millis
+        && last.compare_exchange(then, now.millis(), Relaxed, Relaxed).is_ok()
+}
+
+/// Does a step of whatever is due, at the end of a trip. Returns whether work is left.
+#[inline]
+pub(super) fn after(trip: &Trip) -> bool {
+    if trip.left_much_vacant.get() && is_turn(&QUICKENED_AT, QUICKEN_MILLIS, trip.now) {
+        registry::all().for_each(|thread| thread.pulse.quicken());
+    }
+    let is_due = IS_BEHIND.load(Relaxed) && IS_BEHIND.swap(false, Relaxed)
+        || is_turn(&SWEPT_AT, PERIOD_MILLIS, trip.now);
+    (is_due || trip.must_release.get()) && step(is_due, trip)
+}
+
+/// Returns whether work is left.
+#[cold]
+pub(super) fn step(with_caches: bool, trip: &Trip) -> bool {
+    let mut step = Step::new();
+    let has_caches = !with_caches || take_back_idle(&mut step, trip);
+    let is_behind = !(release::release_due(&mut step, trip) && has_caches);
+    if is_behind {
+        IS_BEHIND.store(true, Relaxed);
+    }
+    is_behind
+}
+
+fn counted(guard: LockGuard<'_, ()>) -> LockGuard<'_, ()> {
+    #[cfg(feature = "__testing")]
+    super::shards::counts::count(super::shards::LockKind::ProcessWide);
+    guard
+}
+
+/// False if the step ended first.
+fn take_back_idle(step: &mut Step, trip: &Trip) -> bool {
+    let mut idle = registry::all()
+        .filter(|thread| {
+            thread.cache.has_room() && thread.cache.periods_since_emptied(trip.now) >= IDLE_PERIODS
+        })
+        .take_while(|_| CAN_FENCE.load(Relaxed))
+        .peekable();
+    let Some(_alone) = idle.peek().and_then(|_| TAKING_BACK.try_lock()).map(counted) else {
+        return true;
+    };
+    idle.all(|thread| {
+        step.has_time() && {
+            CAN_FENCE.store(thread.cache.take_back(trip), Relaxed);
+            true
+        }
+    })
+}
+
+/// Whether anything will need taking back or releasing if the program does nothing more.
+pub(super) fn is_pending() -> bool {
+    CAN_FENCE.load(Relaxed) && registry::all().any(|thread| thread.cache.has_room())
+        || release::is_pending()
+}
+
+/// Takes back every cache and releases all that is vacant.
+pub(super) fn reclaim(trip: &Trip) {
+    {
+        let _alone = counted(TAKING_BACK.lock());
+        let refusals = registry::all().filter(|thread| !thread.cache.take_back(trip)).count();
+        CAN_FENCE.store(refusals == 0, Relaxed);
+    }
+    release::release_all(trip);
+}
+
+/// `reclaim`, and the free pages inside spans too.
+pub(super) fn trim(trip: &Trip) {
+    reclaim(trip);
+    central::release_free_pages(trip);
+}

@@ -1,0 +1,219 @@
+//! A span: a run that holds blocks of one class, with a bit for each that is set while it is free.
+//!
+//! Nothing here touches a block. So a free costs no cache miss in the block, blocks are handed out in
+//! address order whatever order they came back in, and a block that comes back twice is caught.
+
+use core::mem::MaybeUninit;
+use core::ptr::NonNull;
+
+use super::chunk::{Chunk, LINE_BYTES, PLANE_BYTES, SliceSize};
+use super::run::Run;
+use crate::block::{Block, SizeClass, Slots};
+use crate::report::{Fault, FirstFault, MisuseKind};
+
+const WORD_BITS: usize = u64::BITS as usize;
+const LINE_WORDS: usize = LINE_BYTES / size_of::<u64>();
+
+/// Invariant: the run's bitmap has `capacity` bits, of which `free` are set. Whoever holds the span
+/// owns the bitmap.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Span(pub(super) Run);
+
+/// Invariant: it points to the first word of the bitmap of a span that its user holds.
+#[derive(Clone, Copy)]
+struct Bitmap(NonNull<u64>);
+
+impl Bitmap {
+    /// # Safety
+    /// The bitmap has this word, and no other reference to it is in use.
+    #[inline(always)]
+    unsafe fn word<'a>(self, index: usize) -> &'a mut MaybeUninit<u64> {
+        let offset = index / LINE_WORDS * PLANE_BYTES + index % LINE_WORDS * size_of::<u64>();
+        // SAFETY: passed on to the caller.
+        unsafe { self.0.byte_add(offset).cast().as_mut() }
+    }
+
+    /// # Safety
+    /// As for `word`, and `Span::new` has written it.
+    #[inline(always)]
+    unsafe fn bits<'a>(self, index: usize) -> &'a mut u64 {
+        // SAFETY: passed on to the caller.
+        unsafe { self.word(index).assume_init_mut() }
+    }
+}
+
+impl Span {
+    /// The most blocks that a span's bitmap has room for.
+    #[inline]
+    const fn most_blocks(slice: SliceSize) -> usize {
+        if slice.bitmap_bytes() == 0 { WORD_BITS } else { slice.bitmap_bytes() * 8 }
+    }
+
+    /// How many slices to make a span of: enough for `blocks`, and more if that wastes less.
+    #[inline]
+    pub(crate) fn slices_for(class: SizeClass, blocks: usize, slice: SliceSize) -> usize {
+        // Small slices mean a small heap, where a short span matters more than a full one.
+        let tolerance = if slice.bytes() < 4096 { 8 } else { 32 };
+        let mut slices = slice.holding(class.size() * blocks.min(Self::most_blocks(slice) / 2));
+        while slices * slice.bytes() % class.size() * tolerance > slices * slice.bytes() {
+            slices += 1;
+        }
+        slices
+    }
+
+    #[inline]
+    fn capacity_of(run: Run, class: SizeClass) -> usize {
+        let blocks = run.memory().len() as u32 / class.size() as u32;
+        Self::most_blocks(run.chunk().slice()).min(blocks as usize)
+    }
+
+    /// How many planes of bitmaps `new` would write to.
+    #[cfg(feature = "std")]
+    #[inline]
+    pub(crate) fn planes_for(run: Run, class: SizeClass) -> usize {
+        let capacity = Self::capacity_of(run, class);
+        if capacity > WORD_BITS { capacity.div_ceil(LINE_WORDS * WORD_BITS) } else { 0 }
+    }
+
+    /// Makes the run a span of free blocks. This may fault in a page of bitmaps.
+    ///
+    /// # Safety
+    /// The caller took the run from a page heap, it is large enough for one block, and it holds
+    /// only zeros if `is_zeroed`.
+    #[inline]
+    pub(crate) unsafe fn new(run: Run, class: SizeClass, is_zeroed: bool) -> Self {
+        let capacity = Self::capacity_of(run, class);
+        let offset = if capacity > WORD_BITS {
+            run.chunk().row_offset(run.index()) - (1 + run.index()) * Chunk::DESCRIPTOR_BYTES
+        } else {
+            core::mem::offset_of!(super::run::Descriptor, word)
+        };
+        run.bitmap_offset.set(offset as u32);
+        run.capacity.set(capacity as u16);
+        run.free.set(capacity as u16);
+        run.first_word.set(0);
+        run.starts_zeroed.set(is_zeroed);
+        run.released_pages.set(0);
+        let (span, start) = (Self(run), run.start());
+        // SAFETY: the bitmap has room for the capacity, and the tags are the run's.
+        unsafe {
+            for index in 0..capacity.div_ceil(WORD_BITS) {
+                let bits = (capacity - index * WORD_BITS).min(WORD_BITS);
+                span.bitmap().word(index).write(u64::MAX >> (WORD_BITS - bits));
+            }
+            run.tags().iter().for_each(|tag| tag.assign(run, start));
+        }
+        span
+    }
+
+    #[inline(always)]
+    fn bitmap(self) -> Bitmap {
+        // SAFETY: `new` set the offset to a place in the chunk.
+        Bitmap(unsafe { self.0.0.byte_add(self.0.bitmap_offset.get() as usize) }.cast())
+    }
+
+    #[inline(always)]
+    pub(super) fn capacity(self) -> usize {
+        usize::from(self.0.capacity.get())
+    }
+
+    #[inline(always)]
+    pub(super) fn free(self) -> usize {
+        usize::from(self.0.free.get())
+    }
+
+    /// Fills `blocks` from its end with the lowest free blocks. Returns whether they are zeroed.
+    ///
+    /// # Safety
+    /// The span is of this class and shard, and has that many free blocks, at least one.
+    #[inline]
+    pub(super) unsafe fn take(
+        self,
+        (class, shard): (SizeClass, u8),
+        blocks: &mut [MaybeUninit<Block>],
+    ) -> bool {
+        let (run, bitmap, size) = (self.0, self.bitmap(), class.size());
+        let (start, tags) = (run.start(), run.tags());
+        run.free.update(|free| free - blocks.len() as u16);
+        let (mut word, mut left) = (usize::from(run.first_word.get()), blocks.len());
+        let mut last;
+        // SAFETY: there are enough bits set from `first_word` on, each for a block of the span.
+        unsafe {
+            'words: loop {
+                let (place, first) = (bitmap.bits(word), start.add(word * WORD_BITS * size));
+                let mut bits = core::mem::take(place);
+                while bits != 0 {
+                    last = bits.trailing_zeros() as usize;
+                    bits &= bits - 1;
+                    left -= 1;
+                    blocks.get_unchecked_mut(left).write(Block::new(first.add(last * size)));
+                    if left == 0 {
+                        *place = bits;
+                        break 'words;
+                    }
+                }
+                word += 1;
+            }
+            run.first_word.set(word as u8);
+            let (carved, end) =
+                (tags.first().map_or(0, |tag| tag.carved()), word * WORD_BITS + last + 1);
+            if end > carved {
+                tags.iter().for_each(|tag| tag.set_span(class, shard, end));
+            }
+            run.starts_zeroed.get() && end == carved + blocks.len()
+        }
+    }
+
+    /// Takes back the leading blocks that are among `slots`, and returns how many there were.
+    ///
+    /// # Safety
+    /// The slots are this span's.
+    #[inline(always)]
+    pub(super) unsafe fn give(self, slots: Slots, blocks: &[Block], faults: &FirstFault) -> usize {
+        let (run, bitmap) = (self.0, self.bitmap());
+        let (mut given, mut doubles, mut first_word) = (0, 0, usize::from(run.first_word.get()));
+        for block in blocks {
+            let Some(index) = slots.index_of(block.address()) else { break };
+            // SAFETY: the index is below the capacity.
+            let (bits, bit) = (unsafe { bitmap.bits(index / WORD_BITS) }, 1 << (index % WORD_BITS));
+            if *bits & bit != 0 {
+                faults.note(Fault::new(MisuseKind::DoubleFree, block.address()));
+                doubles += 1;
+            }
+            *bits |= bit;
+            first_word = first_word.min(index / WORD_BITS);
+            given += 1;
+        }
+        run.first_word.set(first_word as u8);
+        run.free.update(|free| free + (given - doubles) as u16);
+        given
+    }
+
+    /// Makes an empty span a plain run again.
+    #[inline]
+    pub(super) fn retire(self) -> Run {
+        self.0.tags().iter().for_each(|tag| tag.clear());
+        self.0
+    }
+
+    /// Whether the block with this index is free. Beyond the capacity, all are.
+    #[cfg(feature = "std")]
+    pub(super) fn is_free(self, index: usize) -> bool {
+        // SAFETY: the index is below the capacity.
+        index >= self.capacity()
+            || *unsafe { self.bitmap().bits(index / WORD_BITS) } >> (index % WORD_BITS) & 1 == 1
+    }
+
+    /// Visits the words of the bitmap, which may change, and counts the free blocks again.
+    #[cfg(feature = "std")]
+    pub(super) fn rewrite(self, mut visit: impl FnMut(usize, &mut u64)) {
+        let free = (0..self.capacity().div_ceil(WORD_BITS)).map(|index| {
+            // SAFETY: the bitmap has this word.
+            let bits = unsafe { self.bitmap().bits(index) };
+            visit(index, bits);
+            bits.count_ones() as u16
+        });
+        self.0.free.set(free.sum());
+        self.0.first_word.set(0);
+    }
+}

@@ -1,0 +1,226 @@
+//! The spans of one class.
+
+use core::cell::Cell;
+use core::mem::MaybeUninit;
+#[cfg(feature = "std")]
+use core::ptr::NonNull;
+
+use super::blocks::Span;
+use super::list::List;
+use super::run::Run;
+use super::tag::Tag;
+use crate::block::{Block, SizeClass};
+use crate::report::FirstFault;
+
+/// Invariant: `stocked` lists exactly its spans that have a free block, and no span of its has all
+/// free but one just added. The counts are sums over all its spans.
+pub(crate) struct CentralList {
+    stocked: List,
+    capacity: Cell<usize>,
+    free: Cell<usize>,
+    #[cfg(feature = "std")]
+    released_pages: Cell<usize>,
+}
+
+// SAFETY: the handles lead to spans that the list owns, whichever thread holds it.
+unsafe impl Send for CentralList {}
+
+impl CentralList {
+    pub(crate) const fn new() -> Self {
+        Self {
+            stocked: List::new(),
+            capacity: Cell::new(0),
+            free: Cell::new(0),
+            #[cfg(feature = "std")]
+            released_pages: Cell::new(0),
+        }
+    }
+
+    pub(crate) fn capacity(&self) -> usize {
+        self.capacity.get()
+    }
+
+    /// Blocks that are neither live nor in a cache.
+    #[inline]
+    pub(crate) fn free(&self) -> usize {
+        self.free.get()
+    }
+
+    /// # Safety
+    /// The span is new and of this list's class, and `take` is called next.
+    #[inline]
+    pub(crate) unsafe fn add(&self, span: Span) {
+        self.capacity.update(|total| total + span.capacity());
+        self.free.update(|total| total + span.capacity());
+        self.stocked.push_front(span.0);
+    }
+
+    /// Fills the start of `blocks` with as many as there are, the one to use first last. Returns how
+    /// many, and whether all are zeroed.
+    ///
+    /// # Safety
+    /// The class and the shard are this list's.
+    #[inline]
+    pub(crate) unsafe fn take(
+        &self,
+        owner: (SizeClass, u8),
+        blocks: &mut [MaybeUninit<Block>],
+    ) -> (usize, bool) {
+        let count = blocks.len().min(self.free());
+        self.free.update(|total| total - count);
+        let (mut unfilled, mut are_zeroed) = (&mut blocks[..count], true);
+        while !unfilled.is_empty()
+            && let Some(span) = self.stocked.first().map(Span)
+        {
+            let rest = unfilled.len().saturating_sub(span.free());
+            let (rest, part) = unfilled.split_at_mut(rest);
+            self.count_as_resident(span);
+            // SAFETY: the span is this list's, and has that many free blocks.
+            are_zeroed &= unsafe { span.take(owner, part) };
+            if span.free() == 0 {
+                self.stocked.remove(span.0);
+            }
+            unfilled = rest;
+        }
+        (count, are_zeroed)
+    }
+
+    /// Takes back the leading blocks that are in the tag's span. Returns how many there were, which
+    /// is none if the first is no block of the class, and the span's run if it is now empty.
+    ///
+    /// # Safety
+    /// The class and the shard are this list's.
+    #[inline(always)]
+    pub(crate) unsafe fn give(
+        &self,
+        (tag, class, shard): (&Tag, SizeClass, u8),
+        blocks: &[Block],
+        faults: &FirstFault,
+    ) -> (usize, Option<Run>) {
+        let Some(slots) = tag.slots_in(class, shard) else { return (0, None) };
+        // SAFETY: the tag is that of one of this list's spans, which only this list's holder can retire.
+        let span = Span(unsafe { Run::of(tag) });
+        let free_before = span.free();
+        // SAFETY: the slots are from the span's tag.
+        let given = unsafe { span.give(slots, blocks, faults) };
+        (given, self.restock(span, free_before))
+    }
+
+    /// Accounts for blocks that came back to a span, and lets go of it if that was all of them.
+    #[inline(always)]
+    fn restock(&self, span: Span, free_before: usize) -> Option<Run> {
+        self.free.update(|total| total + span.free() - free_before);
+        if span.free() < span.capacity() {
+            if free_before == 0 && span.free() > 0 {
+                self.stocked.push_back(span.0);
+            }
+            return None;
+        }
+        if free_before > 0 {
+            self.stocked.remove(span.0);
+        }
+        self.count_as_resident(span);
+        self.capacity.update(|total| total - span.capacity());
+        self.free.update(|total| total - span.capacity());
+        Some(span.retire())
+    }
+
+    #[inline]
+    fn count_as_resident(&self, _span: Span) {
+        #[cfg(feature = "std")]
+        self.released_pages.update(|total| total - usize::from(_span.0.released_pages.take()));
+    }
+
+    #[cfg(feature = "__testing")]
+    pub(super) fn stocked(&self) -> impl Iterator<Item = Span> {
+        self.stocked.iter().map(Span)
+    }
+}
+
+/// The free blocks of a span, out on loan so that their pages can be released without a lock.
+///
+/// Invariant: it owns the blocks whose bits are set in `bitmap`, which keep the span alive. They
+/// cover each page whose bit is set in `pages`.
+#[cfg(feature = "std")]
+pub(crate) struct Loan {
+    span: Span,
+    memory: NonNull<[u8]>,
+    bitmap: [u64; 64],
+    page: usize,
+    pages: u64,
+}
+
+#[cfg(feature = "std")]
+impl Loan {
+    /// Each stretch of pages that holds no block in use.
+    pub(crate) fn stretches(&self) -> impl Iterator<Item = NonNull<[u8]>> {
+        let mut left = self.pages;
+        core::iter::from_fn(move || {
+            let first = left.trailing_zeros();
+            let count = left.checked_shr(first)?.trailing_ones();
+            left &= u64::MAX.checked_shl(first + count).unwrap_or(0);
+            // SAFETY: the page is in the span.
+            let start = unsafe { self.memory.cast::<u8>().add(first as usize * self.page) };
+            Some(NonNull::slice_from_raw_parts(start, count as usize * self.page))
+        })
+    }
+}
+
+/// What only the process-wide heap needs.
+#[cfg(feature = "std")]
+impl CentralList {
+    pub(crate) fn released_pages(&self) -> usize {
+        self.released_pages.get()
+    }
+
+    /// Whether the block is a free one of the tag's span.
+    ///
+    /// # Safety
+    /// The class and the shard are this list's.
+    pub(crate) unsafe fn has(
+        &self,
+        (tag, class, shard): (&Tag, SizeClass, u8),
+        block: Block,
+    ) -> bool {
+        let index = tag.slots_in(class, shard).and_then(|slots| slots.index_of(block.address()));
+        // SAFETY: the tag is that of one of this list's spans.
+        index.is_some_and(|index| Span(unsafe { Run::of(tag) }).is_free(index))
+    }
+
+    /// Moves the first stocked span to the back. Returns how many free blocks it has, and a loan of
+    /// them if it has free pages that are not released yet. Spans start on a page boundary.
+    pub(crate) fn lend_next(&self, class: SizeClass, page: usize) -> Option<(usize, Option<Loan>)> {
+        let span = Span(self.stocked.first()?);
+        let (memory, free) = (span.0.memory(), span.free());
+        self.stocked.remove(span.0);
+        let is_free = |nth: &usize| {
+            let (first, last) = (nth * page / class.size(), ((nth + 1) * page - 1) / class.size());
+            (first..=last).all(|index| span.is_free(index))
+        };
+        let candidates = 0..(memory.len() / page).min(u64::BITS as usize);
+        let pages = candidates.filter(is_free).fold(0u64, |pages, nth| pages | 1 << nth);
+        if pages.count_ones() <= span.0.released_pages.get().into() {
+            self.stocked.push_back(span.0);
+            return Some((free, None));
+        }
+        let mut bitmap = [0; 64];
+        span.rewrite(|index, bits| bitmap[index % 64] = core::mem::take(bits));
+        self.free.update(|total| total - free);
+        Some((free, Some(Loan { span, memory, bitmap, page, pages })))
+    }
+
+    /// Ends a loan, after which `released` of its pages are with the operating system. Returns how
+    /// many more that is than before, and the span's run if it is now empty.
+    ///
+    /// # Safety
+    /// The loan is from this list.
+    pub(crate) unsafe fn repay(&self, loan: Loan, released: usize) -> (usize, Option<Run>) {
+        let Loan { span, bitmap, .. } = loan;
+        let more = released.saturating_sub(span.0.released_pages.get().into());
+        span.0.released_pages.update(|pages| pages + more as u8);
+        self.released_pages.update(|total| total + more);
+        let free_before = span.free();
+        span.rewrite(|index, bits| *bits |= bitmap[index % 64]);
+        (more, self.restock(span, free_before))
+    }
+}
