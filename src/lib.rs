@@ -62,5 +62,5 @@ pub mod __testing {
 #[cfg(doctest)]
 #[doc = include_str!("../docs/pools.md")]
 #[doc = include_str!("../docs/misuse.md")]
-#[doc = include_str!("../docs/dhat.md")]
+#[cfg_attr(feature = "profile", doc = include_str!("../docs/profiling.md"))]
 struct Manual;

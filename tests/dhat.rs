@@ -2,6 +2,8 @@
 //!
 //! dhat counts every thread's allocations, the test harness's included, so this has no harness.
 
+mod support;
+
 use std::alloc::Layout;
 
 use allocator_api2::alloc::Allocator;
@@ -48,13 +50,8 @@ fn check<A: Allocator>(name: &str, make: impl Fn() -> A) {
 }
 
 fn main() {
-    // Test runners ask for a list in libtest's format, and then run each name on it.
-    let has_flag = |flag| std::env::args().any(|argument| argument == flag);
-    if has_flag("--ignored") {
+    if !support::is_asked_to_run("what_dhat_sees") {
         return;
-    }
-    if has_flag("--list") {
-        return println!("what_dhat_sees: test");
     }
     check("Pool", || Pool::new_in(Global));
     check("SyncPool", || SyncPool::new_in(Global));

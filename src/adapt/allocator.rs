@@ -55,22 +55,22 @@ unsafe fn resize(
 
 macro_rules! impl_allocator {
     ($api:ident) => {
-        impl_allocator!($api, #[inline] [P: Threading, B: Backing] FixedPool<P, B>);
-        impl_allocator!($api, #[inline] [P: Exclusion, B: Backing] ClassedPool<P, B>);
+        impl_allocator!($api, direct, #[inline] [P: Threading, B: Backing] FixedPool<P, B>);
+        impl_allocator!($api, direct, #[inline] [P: Exclusion, B: Backing] ClassedPool<P, B>);
         // These use thread-locals, whose addresses an inlined caller might keep across a switch of
         // coroutines.
         #[cfg(feature = "std")]
-        impl_allocator!($api, #[inline(never)] [] crate::heap::PoolAlloc);
+        impl_allocator!($api, profiled, #[inline(never)] [] crate::heap::PoolAlloc);
         #[cfg(feature = "std")]
-        impl_allocator!($api, #[inline(never)] [A: crate::debug::Inner] crate::debug::Debugging<A>);
+        impl_allocator!($api, profiled, #[inline(never)] [A: crate::debug::Inner] crate::debug::Debugging<A>);
     };
-    ($api:ident, #[$inline:meta] [$($generics:tt)*] $allocator:ty) => {
+    ($api:ident, $front:ident, #[$inline:meta] [$($generics:tt)*] $allocator:ty) => {
         // SAFETY: `RawAlloc` promises all that `Allocator` does, and every copy of the one allocator
         // that is `Clone` is the same heap.
         unsafe impl<$($generics)*> $api::alloc::Allocator for $allocator {
             #[$inline]
             fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, $api::alloc::AllocError> {
-                allocate(self, layout, Zeroing::Uninitialised).ok_or($api::alloc::AllocError)
+                allocate(super::$front(self), layout, Zeroing::Uninitialised).ok_or($api::alloc::AllocError)
             }
 
             #[$inline]
@@ -78,21 +78,21 @@ macro_rules! impl_allocator {
                 &self,
                 layout: Layout,
             ) -> Result<NonNull<[u8]>, $api::alloc::AllocError> {
-                allocate(self, layout, Zeroing::Zeroed).ok_or($api::alloc::AllocError)
+                allocate(super::$front(self), layout, Zeroing::Zeroed).ok_or($api::alloc::AllocError)
             }
 
             #[$inline]
             unsafe fn deallocate(&self, ptr: NonNull<u8>, layout: Layout) {
                 // SAFETY: passed on to the caller.
-                unsafe { deallocate(self, ptr, layout) }
+                unsafe { deallocate(super::$front(self), ptr, layout) }
             }
 
-            impl_allocator!($api, #[$inline] fn grow, Uninitialised);
-            impl_allocator!($api, #[$inline] fn grow_zeroed, Zeroed);
-            impl_allocator!($api, #[$inline] fn shrink, Uninitialised);
+            impl_allocator!($api, $front, #[$inline] fn grow, Uninitialised);
+            impl_allocator!($api, $front, #[$inline] fn grow_zeroed, Zeroed);
+            impl_allocator!($api, $front, #[$inline] fn shrink, Uninitialised);
         }
     };
-    ($api:ident, #[$inline:meta] fn $resize:ident, $zeroing:ident) => {
+    ($api:ident, $front:ident, #[$inline:meta] fn $resize:ident, $zeroing:ident) => {
         #[$inline]
         unsafe fn $resize(
             &self,
@@ -101,7 +101,7 @@ macro_rules! impl_allocator {
             new: Layout,
         ) -> Result<NonNull<[u8]>, $api::alloc::AllocError> {
             // SAFETY: passed on to the caller.
-            unsafe { resize(self, ptr, old, new, Zeroing::$zeroing) }.ok_or($api::alloc::AllocError)
+            unsafe { resize(super::$front(self), ptr, old, new, Zeroing::$zeroing) }.ok_or($api::alloc::AllocError)
         }
     };
 }

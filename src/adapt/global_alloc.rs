@@ -56,40 +56,40 @@ unsafe fn realloc(
 }
 
 macro_rules! impl_global_alloc {
-    ([$($generics:tt)*] $allocator:ty) => {
+    ([$($generics:tt)*] $allocator:ty, $front:ident) => {
         // SAFETY: `RawAlloc` promises all that `GlobalAlloc` does, and asks no more of its callers.
         unsafe impl<$($generics)*> GlobalAlloc for $allocator {
             #[inline]
             unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
                 // SAFETY: passed on to the caller.
-                unsafe { alloc::<false>(layout.size(), layout.align(), self) }
+                unsafe { alloc::<false>(layout.size(), layout.align(), super::$front(self)) }
             }
 
             #[inline]
             unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
                 // SAFETY: passed on to the caller.
-                unsafe { alloc::<true>(layout.size(), layout.align(), self) }
+                unsafe { alloc::<true>(layout.size(), layout.align(), super::$front(self)) }
             }
 
             #[inline]
             unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
                 // SAFETY: passed on to the caller.
-                unsafe { dealloc(ptr, layout.size(), layout.align(), self) }
+                unsafe { dealloc(ptr, layout.size(), layout.align(), super::$front(self)) }
             }
 
             #[inline]
             unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
                 // SAFETY: passed on to the caller.
-                unsafe { realloc(ptr, layout.size(), layout.align(), new_size, self) }
+                unsafe { realloc(ptr, layout.size(), layout.align(), new_size, super::$front(self)) }
             }
         }
     };
 }
 
-impl_global_alloc!([B: Backing] crate::pool::SyncPool<B>);
+impl_global_alloc!([B: Backing] crate::pool::SyncPool<B>, direct);
 #[cfg(feature = "std")]
-impl_global_alloc!([] crate::heap::PoolAlloc);
+impl_global_alloc!([] crate::heap::PoolAlloc, profiled);
 #[cfg(feature = "std")]
-impl_global_alloc!([] crate::debug::DebugAlloc);
+impl_global_alloc!([] crate::debug::DebugAlloc, profiled);
 #[cfg(feature = "std")]
-impl_global_alloc!([B: Backing] crate::debug::DebugSyncPool<B>);
+impl_global_alloc!([B: Backing] crate::debug::DebugSyncPool<B>, direct);

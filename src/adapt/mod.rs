@@ -8,3 +8,11 @@
 ))]
 mod allocator;
 mod global_alloc;
+
+// Each impl names one of these, to turn the allocator into what the program's calls go to.
+use core::convert::identity as direct;
+#[cfg(all(feature = "std", not(feature = "profile")))]
+use core::convert::identity as profiled;
+
+#[cfg(feature = "profile")]
+use crate::heap::profiled;

@@ -10,6 +10,8 @@ mod forms;
 mod inner;
 mod options;
 mod pattern;
+#[cfg(feature = "profile")]
+mod profiling;
 mod queue;
 mod record;
 mod sampling;

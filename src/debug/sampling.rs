@@ -2,6 +2,7 @@
 
 use core::cell::Cell;
 
+use super::state;
 use crate::memory::os::with_local;
 use crate::report::Odds;
 
@@ -11,19 +12,23 @@ std::thread_local! {
     static HAS_DRAWN: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Whether to pass over this allocation. If not, call `draw`.
+/// Runs `allocate` if the next allocation is to be passed over, and counts it if it succeeds.
 #[inline(always)]
-pub(super) fn skip() -> bool {
-    let count_down = |left: &Cell<usize>| left.get().checked_sub(1).map(|n| left.set(n)).is_some();
-    with_local(&COUNTDOWN, count_down).unwrap_or(true)
+pub(super) fn if_passed_over<R>(allocate: impl FnOnce() -> Option<R>) -> Option<R> {
+    let left = with_local(&COUNTDOWN, Cell::get)?.checked_sub(1)?;
+    allocate().inspect(|_| {
+        with_local(&COUNTDOWN, |countdown| countdown.set(left));
+    })
 }
 
-/// Restarts the countdown, and says whether to pick this allocation.
-pub(super) fn draw(one_in: u32) -> bool {
+/// Counts an allocation, and says whether it is picked.
+pub(super) fn pick(one_in: u32) -> bool {
     let odds = Odds::one_in(one_in as usize);
-    // A thread's first allocation has the same chance as any other.
-    let is_first = with_local(&HAS_DRAWN, |drawn| !drawn.replace(true)) == Some(true);
-    let passed_over = if is_first { odds.gap().checked_sub(1) } else { None };
-    with_local(&COUNTDOWN, |left| left.set(passed_over.unwrap_or_else(|| odds.gap())));
-    passed_over.is_none()
+    let set = |left| with_local(&COUNTDOWN, |countdown| countdown.set(left));
+    if with_local(&HAS_DRAWN, |drawn| drawn.replace(true)) == Some(false) {
+        // The thread's first pick may come while it names a stack, when forks wait for it.
+        state::prepare_for_fork();
+        set(odds.gap());
+    }
+    if_passed_over(|| Some(())).is_none() && set(odds.gap()).is_some()
 }

@@ -71,9 +71,13 @@ impl State {
     }
 }
 
+pub(super) fn prepare_for_fork() {
+    hold_across_fork::<DebugLocks>();
+}
+
 /// The first answer that any book of any debugging pool gives.
 pub(super) fn ask_all<R>(ask: impl Fn(&State, &Book) -> Option<R>) -> Option<R> {
-    hold_across_fork::<DebugLocks>();
+    prepare_for_fork();
     ALL.lock().iter().find_map(|state| state.books().find_map(|book| ask(state, &book.lock())))
 }
 
@@ -101,7 +105,7 @@ impl LazyState {
     #[cold]
     #[inline(never)]
     fn make(&self, options: &DebugOptions, permanent: bool) -> Option<&State> {
-        hold_across_fork::<DebugLocks>();
+        prepare_for_fork();
         let all = ALL.lock();
         if self.get().is_none() {
             let (fencepost, splat) = (Pattern::new(options.fencepost), Pattern::new(options.splat));

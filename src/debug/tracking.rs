@@ -13,7 +13,9 @@ use super::state::{self, State};
 use crate::memory::backing::sealed::Source;
 use crate::memory::wait_for;
 use crate::report::{Fault, MisuseKind, Report};
-use crate::route::{Interface, Place, RawAlloc, Zeroing, free_fast, is_plausible};
+use crate::route::{
+    Interface, Place, RawAlloc, Request, Zeroing, allocate_fast, free_fast, is_plausible,
+};
 
 /// A resized block moves, which puts its old place in quarantine. But if it is forwarded or as large
 /// as this, a small step is left to the pool, so that growing by such steps takes linear time.
@@ -250,6 +252,31 @@ impl<A: Inner> Debugging<A> {
         })
     }
 
+    /// The fast path of an allocation that is not tracked.
+    ///
+    /// # Safety
+    /// The size is not zero.
+    #[inline(always)]
+    pub(super) unsafe fn allocate_plain(
+        &self,
+        request: Request,
+        via: Interface,
+    ) -> Option<NonNull<[u8]>> {
+        // SAFETY: passed on to the caller.
+        let allocate = || unsafe { allocate_fast(&self.inner, request, via) };
+        if self.options.samples() { sampling::if_passed_over(allocate) } else { None }
+    }
+
+    /// The fast path of a free. A payload is never on a block boundary, so it declines those.
+    ///
+    /// # Safety
+    /// As for `RawAlloc::deallocate`.
+    #[inline(always)]
+    pub(super) unsafe fn free_plain(&self, ptr: *mut u8, layout: Layout) -> bool {
+        // SAFETY: passed on to the caller.
+        self.options.samples() && unsafe { free_fast(&self.inner, ptr, layout) }
+    }
+
     fn count_if_failed<R>(&self, outcome: Option<R>) -> Option<R> {
         if outcome.is_none() {
             self.ledger.count_failure();
@@ -257,7 +284,7 @@ impl<A: Inner> Debugging<A> {
         outcome
     }
 
-    /// Serves a request that is not tracked, or whose first attempt the pool has refused.
+    /// Serves a request that is not tracked.
     ///
     /// # Safety
     /// The size is not zero.
@@ -285,7 +312,7 @@ impl<A: Inner> Debugging<A> {
     ) -> Option<NonNull<[u8]>> {
         self.share_policy();
         let samples = self.options.samples();
-        let picked = !samples || sampling::draw(self.options.one_in);
+        let picked = !samples || sampling::pick(self.options.one_in);
         let start = if picked { self.allocate_tracked(layout, via) } else { None };
         // SAFETY: the size is not zero, and a tracked block is the caller's.
         unsafe {
@@ -406,21 +433,16 @@ unsafe impl<A: Inner> RawAlloc for Debugging<A> {
     ) -> Option<NonNull<[u8]>> {
         // SAFETY: passed on to the caller.
         unsafe {
-            if self.options.samples() && sampling::skip() {
-                let memory = self.inner.allocate(layout, zeroing, via);
-                memory.or_else(|| self.allocate_untracked(layout, zeroing, via))
-            } else {
-                self.allocate_slow(layout, zeroing, via)
-            }
+            let memory = self.allocate_plain(Request::new(layout, zeroing), via);
+            memory.or_else(|| self.allocate_slow(layout, zeroing, via))
         }
     }
 
     #[inline(always)]
     unsafe fn deallocate(&self, ptr: *mut u8, layout: Layout, via: Interface) {
-        // SAFETY: passed on to the caller. A payload is never on a block boundary, so the pool's
-        // fast path declines it.
+        // SAFETY: passed on to the caller.
         unsafe {
-            if !(self.options.samples() && free_fast(&self.inner, ptr, layout)) {
+            if !self.free_plain(ptr, layout) {
                 self.deallocate_slow(ptr, layout, via);
             }
         }

@@ -9,7 +9,7 @@ use super::shards::{LockKind, MOST_SHARDS, Shard, Trip, locked};
 use super::{limit, pages};
 use crate::block::{Block, SizeClass};
 use crate::memory::{Lock, os};
-use crate::span::{CentralList, Run, Span, Tag};
+use crate::span::{CentralList, Run, Span, Tag, Taken};
 
 /// Taking from another shard shares its spans' cache lines, which is worth it only for this much.
 const PLENTY_BYTES: usize = 64 << 10;
@@ -93,7 +93,9 @@ pub(super) fn fetch(
     let taken = match pages::take_resident(slices, trip) {
         Some(taken) => taken,
         None => {
-            let has_plenty = |shard: &Shard| shared(*shard, class).has_plenty.load(Relaxed);
+            let has_plenty = |shard: &Shard| {
+                shard.is_for_threads() && shared(*shard, class).has_plenty.load(Relaxed)
+            };
             if let Some(fetched) =
                 trip.shard.and_others().filter(has_plenty).find_map(&mut take_from)
             {
@@ -106,14 +108,49 @@ pub(super) fn fetch(
             }
         }
     };
-    // SAFETY: the run was just taken, and holds a block.
+    // SAFETY: the run was just taken for the class.
+    unsafe { take_from_new(trip.shard, class, taken, blocks, trip) }
+}
+
+/// # Safety
+/// The run was just taken, and holds a block of the class.
+#[inline]
+unsafe fn take_from_new(
+    shard: Shard,
+    class: SizeClass,
+    taken: Taken,
+    blocks: &mut [MaybeUninit<Block>],
+    trip: &Trip,
+) -> Option<Fetched> {
+    // SAFETY: passed on to the caller.
     unsafe {
         if !pages::charge_bitmap(taken.run, Span::planes_for(taken.run, class)) {
             pages::put(taken.run, false, trip);
             return None;
         }
-        take(trip.shard, class, Some(Span::new(taken.run, class, taken.stale.is_empty())), blocks)
+        take(shard, class, Some(Span::new(taken.run, class, taken.stale.is_empty())), blocks)
     }
+}
+
+/// Gets a block that the fast path will decline to free.
+#[cfg(feature = "profile")]
+pub(super) fn fetch_for_sample(class: SizeClass, trip: &Trip) -> Option<Block> {
+    let mut one = [MaybeUninit::uninit()];
+    // SAFETY: a new run is taken for the class, and either way the one place is filled.
+    unsafe {
+        if take(Shard::SAMPLES, class, None, &mut one).is_none() {
+            let slices = pages::whole_pages(Span::slices_for(class, 1, SLICE));
+            let taken = pages::take_resident(slices, trip)
+                .or_else(|| pages::take_any(slices, Purpose::SmallBlocks, trip))?;
+            take_from_new(Shard::SAMPLES, class, taken, &mut one, trip)?;
+        }
+        Some(one[0].assume_init())
+    }
+}
+
+#[cfg(feature = "profile")]
+pub(super) fn is_for_samples(block: Block) -> bool {
+    address_map::any_tag(block.address()).is_some_and(|tag| tag.shard() == Shard::SAMPLES.to_byte())
 }
 
 /// Sends blocks home to their spans, taking each shard's lock once. It leaves `blocks` in disorder.

@@ -33,9 +33,14 @@ mod pool_alloc;
 
 mod routing;
 
+#[cfg(feature = "profile")]
+mod sampling;
+
 #[cfg(feature = "__testing")]
 pub use large::LARGEST_POOLED;
 pub use pool_alloc::PoolAlloc;
+#[cfg(feature = "profile")]
+pub(crate) use sampling::{FastPaths, profiled};
 #[cfg(feature = "__testing")]
 pub use {
     shards::counts::{LockCounts, lock_counts},

@@ -7,6 +7,11 @@
 use core::sync::atomic::{AtomicI32, AtomicU32, Ordering::Relaxed};
 
 use crate::memory::os::Instant;
+#[cfg(feature = "profile")]
+use {
+    crate::{block::SizeClass, profile::session, report::Odds},
+    core::sync::atomic::AtomicBool,
+};
 
 const LONGEST_GAP: u32 = 512;
 /// The gap is this part of the allocations since it started again.
@@ -19,11 +24,20 @@ pub(super) struct Pulse {
     countdown: AtomicI32,
     streak: AtomicU32,
     last: AtomicU32,
+    /// Whether the countdown ends at a candidate for the profiler.
+    #[cfg(feature = "profile")]
+    ends_at_candidate: AtomicBool,
 }
 
 impl Pulse {
     pub(super) const fn new() -> Self {
-        Self { countdown: AtomicI32::new(0), streak: AtomicU32::new(0), last: AtomicU32::new(0) }
+        Self {
+            countdown: AtomicI32::new(0),
+            streak: AtomicU32::new(0),
+            last: AtomicU32::new(0),
+            #[cfg(feature = "profile")]
+            ends_at_candidate: AtomicBool::new(false),
+        }
     }
 
     /// Counts an allocation. If it is true, it stays so until `renew`.
@@ -41,6 +55,8 @@ impl Pulse {
                 now.millis_since(Instant::from_millis(self.last.load(Relaxed))) >= PAUSE_MILLIS;
             let streak = if has_paused { 0 } else { self.streak.load(Relaxed) };
             let gap = streak / RAMP;
+            #[cfg(feature = "profile")]
+            let gap = self.cut_at_candidate(gap);
             self.streak.store((streak + gap + 1).min(LONGEST_GAP * RAMP), Relaxed);
             self.countdown.store(gap as i32, Relaxed);
             self.last.store(now.millis(), Relaxed);
@@ -50,6 +66,36 @@ impl Pulse {
     /// Any thread may call this.
     pub(super) fn quicken(&self) {
         self.streak.store(0, Relaxed);
+        #[cfg(feature = "profile")]
+        self.ends_at_candidate.store(false, Relaxed);
         self.countdown.store(0, Relaxed);
+    }
+}
+
+/// The chance that an allocation on the fast path is a candidate for a sample. It is at least the
+/// chance that a byte of the largest such block is picked.
+#[cfg(feature = "profile")]
+pub(super) fn candidates(bytes: Odds) -> Odds {
+    Odds::one_in(bytes.mean() / SizeClass::SMALL_MAX)
+}
+
+#[cfg(feature = "profile")]
+impl Pulse {
+    #[inline]
+    fn cut_at_candidate(&self, gap: u32) -> u32 {
+        let to_candidate = session::odds().map_or(usize::MAX, |odds| candidates(odds).gap());
+        self.ends_at_candidate.store(to_candidate < gap as usize, Relaxed);
+        to_candidate.min(gap as usize) as u32
+    }
+
+    /// Whether the allocation that was just counted is a candidate. It says so only once.
+    #[inline]
+    pub(super) fn take_candidate(&self) -> bool {
+        let is_candidate =
+            self.countdown.load(Relaxed) == -1 && self.ends_at_candidate.load(Relaxed);
+        if is_candidate {
+            self.ends_at_candidate.store(false, Relaxed);
+        }
+        is_candidate
     }
 }

@@ -96,7 +96,8 @@ unsafe impl Pooled for PoolAlloc {
     #[inline(always)]
     unsafe fn give_fast(&self, address: usize, fit: Fit) -> bool {
         let Fit::Class(class) = fit else { return false };
-        let block = address_map::any_tag(address).and_then(|tag| tag.block_at(address, fit));
+        let block =
+            address_map::any_tag(address).and_then(|tag| tag.plain_block_at(address, class));
         // SAFETY: it is this thread's cache. The tag vouches for the class and the heap, and the
         // caller for the rest.
         block.is_some_and(|block| unsafe { thread::current().cache.push(class, block) })
@@ -109,6 +110,9 @@ unsafe impl Pooled for PoolAlloc {
         let place = locate(address, fit)?;
         let (Place::Pooled(block), Some(fit)) = (place, fit) else { return Ok(place) };
         thread::slow_path(|cache, trip| {
+            // A cache must not hand out a block of the profiler's spans for ordinary use.
+            #[cfg(feature = "profile")]
+            let cache = cache.filter(|_| !central::is_for_samples(block));
             // SAFETY: the checks have passed, and the caller gives the block up.
             unsafe {
                 match (fit, cache) {

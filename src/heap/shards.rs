@@ -15,22 +15,26 @@ pub(super) const MOST_SHARDS: usize = 64;
 
 pub(super) static LEDGER: Ledger = Ledger::new(OnMisuse::Count);
 
-static IN_USE: AtomicU8 = AtomicU8::new(1);
+static IN_USE: AtomicU8 = AtomicU8::new(Shard::FIRST.0 + 1);
 
 /// Invariant: the index is below `MOST_SHARDS`.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Shard(u8);
 
 impl Shard {
-    pub(super) const FIRST: Self = Self(0);
+    /// The first that threads allocate from.
+    pub(super) const FIRST: Self = Self(cfg!(feature = "profile") as u8);
+    /// Its central lists hold the profiler's small samples, and its page heap stays empty.
+    #[cfg(feature = "profile")]
+    pub(super) const SAMPLES: Self = Self(0);
 
     fn count() -> usize {
-        (4 * os::processors()).min(MOST_SHARDS)
+        (usize::from(Self::FIRST.0) + 4 * os::processors()).min(MOST_SHARDS)
     }
 
     /// The shard of the `nth` thread cache.
     pub(super) fn assign(nth: usize) -> Self {
-        let index = (nth % Self::count()) as u8;
+        let index = Self::FIRST.0 + (nth % (Self::count() - usize::from(Self::FIRST.0))) as u8;
         IN_USE.fetch_max(index + 1, Relaxed);
         Self(index)
     }
@@ -42,7 +46,16 @@ impl Shard {
 
     #[inline(always)]
     pub(super) fn to_byte(self) -> u8 {
+        #[cfg(feature = "profile")]
+        if self == Self::SAMPLES {
+            return self.0 | crate::span::Tag::SET_APART;
+        }
         self.0
+    }
+
+    #[inline(always)]
+    pub(super) fn is_for_threads(self) -> bool {
+        self.0.checked_sub(Self::FIRST.0).is_some()
     }
 
     /// This shard's entry in a table with one for each.

@@ -12,8 +12,6 @@ mod threading;
 #[cfg(feature = "std")]
 pub(crate) use fork::{ForkLocks, hold_across_fork};
 pub(crate) use growth::Growth;
-#[cfg(any(feature = "backtrace", feature = "profile"))]
-pub(crate) use lock::is_forking;
 pub(crate) use lock::wait_for;
 #[cfg(feature = "std")]
 pub(crate) use lock::{Lock, LockGuard, is_forking};

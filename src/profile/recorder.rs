@@ -71,6 +71,7 @@ pub(super) struct Recorder {
     peak: Peak,
 }
 
+#[inline]
 pub(super) fn hash(words: &[usize]) -> u64 {
     let mix = |hash: u64, &word: &usize| {
         let product = (hash ^ word as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);

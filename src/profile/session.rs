@@ -1,7 +1,7 @@
 //! The process's one profile, and what the heap tells it.
 
-use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicU32, AtomicUsize};
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::time::Instant;
 use std::vec::Vec;
 
@@ -27,6 +27,7 @@ static SESSION: Lock<Option<Session>> = Lock::new(None);
 
 /// Zero while profiling is stopped.
 static INTERVAL: AtomicUsize = AtomicUsize::new(0);
+static HAS_BEGUN: AtomicBool = AtomicBool::new(false);
 
 /// How many live samples have an address with each hash, so that freeing any other block seldom
 /// takes the lock. It changes only under the lock.
@@ -63,20 +64,27 @@ pub(crate) fn start(options: ProfileOptions) {
     let serial = session.as_ref().map_or(0, |last| last.serial + 1);
     let last = session.replace(Session { recorder, started, serial });
     FILTER.iter().for_each(|count| count.store(0, Relaxed));
-    INTERVAL.store(options.odds.mean(), SeqCst);
+    HAS_BEGUN.store(true, Relaxed);
+    INTERVAL.store(options.odds.mean(), Relaxed);
     drop(session);
     drop(last);
 }
 
 /// Takes no more samples, but goes on following those that are live.
 pub(crate) fn stop() {
-    INTERVAL.store(0, SeqCst);
+    INTERVAL.store(0, Relaxed);
+}
+
+/// Whether there may be any samples.
+#[inline(always)]
+pub(crate) fn has_begun() -> bool {
+    HAS_BEGUN.load(Relaxed)
 }
 
 /// The chance that each allocated byte has, unless profiling is stopped.
 #[inline]
 pub(crate) fn odds() -> Option<Odds> {
-    Some(INTERVAL.load(SeqCst)).filter(|&interval| interval != 0).map(Odds::one_in)
+    Some(INTERVAL.load(Relaxed)).filter(|&interval| interval != 0).map(Odds::one_in)
 }
 
 /// Charges a block that has a picked byte to the stack that called the calling function.
@@ -107,7 +115,7 @@ pub(crate) fn forget(address: usize) -> Option<Forgotten> {
         let session = session.as_mut()?;
         Some(Forgotten { sample: session.remove(address)?, session: session.serial })
     }
-    if filter(address).load(Relaxed) == 0 { None } else { look_up(address) }
+    if has_begun() && filter(address).load(Relaxed) > 0 { look_up(address) } else { None }
 }
 
 impl Forgotten {

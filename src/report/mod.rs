@@ -21,6 +21,8 @@ pub(crate) use misuse::{Fault, FirstFault};
 #[cfg(feature = "std")]
 pub(crate) use odds::Odds;
 pub use policy::OnMisuse;
+#[cfg(feature = "profile")]
+pub(crate) use stats::Size;
 pub use stats::{ClassStats, Stats};
 #[cfg(feature = "backtrace")]
 pub use trace::Trace;

@@ -189,7 +189,7 @@ impl Stats {
 }
 
 /// A size in readable units, ten characters wide.
-struct Size(usize);
+pub(crate) struct Size(pub(crate) usize);
 
 impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

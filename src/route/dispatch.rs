@@ -87,15 +87,29 @@ unsafe fn prepare<P: Pooled>(
 #[inline(always)]
 unsafe fn allocate<P: Pooled>(pool: &P, request: Request, via: Interface) -> Option<NonNull<[u8]>> {
     let Request { layout, zeroing, old_size } = request;
-    // SAFETY: the block was just taken, and the size is not zero.
+    // SAFETY: passed on to the caller.
     unsafe {
-        if let Some(class) = pool.inlined_class(layout)
-            && let Some(block) = pool.take_fast(class)
-        {
-            return Some(prepare(pool, (block.into(), class), request, via));
+        if let Some(memory) = allocate_fast(pool, request, via) {
+            return Some(memory);
         }
         allocate_slow(layout, pool, zeroing, via, old_size)
     }
+}
+
+/// Allocates by the fast path if it can.
+///
+/// # Safety
+/// The size is not zero.
+#[inline(always)]
+pub(crate) unsafe fn allocate_fast(
+    pool: &impl Pooled,
+    request: Request,
+    via: Interface,
+) -> Option<NonNull<[u8]>> {
+    let class = pool.inlined_class(request.layout)?;
+    let block = pool.take_fast(class)?;
+    // SAFETY: the block was just taken.
+    Some(unsafe { prepare(pool, (block.into(), class), request, via) })
 }
 
 /// # Safety

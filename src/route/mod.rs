@@ -11,7 +11,7 @@ mod pooled;
 mod raw;
 
 #[cfg(feature = "std")]
-pub(crate) use dispatch::free_fast;
+pub(crate) use dispatch::{allocate_fast, free_fast};
 pub(crate) use dispatch::{give_back, hand_out};
 pub(crate) use inspection::inspection_methods;
 pub(crate) use plausible::is_plausible;

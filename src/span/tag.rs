@@ -32,7 +32,17 @@ fn large_state(slices: usize) -> u32 {
     (slices as u32) << 8 | u32::from(LARGE)
 }
 
+/// The low byte of a span's state.
+#[inline(always)]
+fn class_byte(class: SizeClass, shard: u8) -> u8 {
+    const { assert!(SizeClass::COUNT < 0x7f) };
+    class.to_byte() | shard & Tag::SET_APART
+}
+
 impl Tag {
+    /// A span whose shard has this bit has it in its class too, which `plain_block_at` declines.
+    pub(crate) const SET_APART: u8 = if cfg!(feature = "profile") { 0x80 } else { 0 };
+
     pub(crate) const fn foreign() -> Self {
         Self {
             base: AtomicPtr::new(ptr::null_mut()),
@@ -71,7 +81,8 @@ impl Tag {
     /// The tag is assigned to a span of the class that has at least so many blocks.
     #[inline]
     pub(super) unsafe fn set_span(&self, class: SizeClass, shard: u8, carved: usize) {
-        let state = (carved as u32) << 16 | u32::from(shard) << 8 | u32::from(class.to_byte());
+        let state =
+            (carved as u32) << 16 | u32::from(shard) << 8 | u32::from(class_byte(class, shard));
         self.state.store(state, Release);
     }
 
@@ -104,9 +115,21 @@ impl Tag {
     /// The blocks that the span has ever handed out, if they are of `class`.
     #[inline(always)]
     pub(crate) fn slots(&self, class: SizeClass) -> Option<Slots> {
+        self.slots_ignoring(Self::SET_APART, class)
+    }
+
+    /// `block_at`, unless the span is set apart.
+    #[cfg(feature = "std")]
+    #[inline(always)]
+    pub(crate) fn plain_block_at(&self, address: usize, class: SizeClass) -> Option<Block> {
+        self.slots_ignoring(0, class)?.block_at(address)
+    }
+
+    #[inline(always)]
+    fn slots_ignoring(&self, bits: u8, class: SizeClass) -> Option<Slots> {
         // Acquire, and first: a count must never be paired with the null of a tag not yet assigned.
         let state = self.state.load(Acquire);
-        if state as u8 != class.to_byte() {
+        if state as u8 & !bits != class.to_byte() {
             return None;
         }
         // SAFETY: the struct's invariant.
@@ -118,8 +141,8 @@ impl Tag {
     #[inline(always)]
     pub(super) fn slots_in(&self, class: SizeClass, shard: u8) -> Option<Slots> {
         let state = self.state.load(Acquire);
-        let is_theirs =
-            state as u16 == u16::from_le_bytes([class.to_byte(), shard]) && state >> 16 > 0;
+        let is_theirs = state as u16 == u16::from_le_bytes([class_byte(class, shard), shard])
+            && state >> 16 > 0;
         // SAFETY: the struct's invariant.
         is_theirs.then(|| unsafe {
             Slots::new(self.base.load(Relaxed), class.stride(), (state >> 16) as usize)
@@ -144,7 +167,9 @@ impl Tag {
         let state = self.state.load(Relaxed);
         match state as u8 {
             LARGE => Some(Fit::Run(state as usize >> 8)).filter(|_| state != large_state(0)),
-            class => SizeClass::from_byte(class).filter(|_| state >> 16 > 0).map(Fit::Class),
+            class => SizeClass::from_byte(class & !Self::SET_APART)
+                .filter(|_| state >> 16 > 0)
+                .map(Fit::Class),
         }
     }
 

@@ -105,3 +105,22 @@ fn spawn(case: &str) -> Outcome {
     };
     Outcome { status, stderr: reader.join().unwrap() }
 }
+
+/// Whether `work` ran to its end in a forked child.
+#[cfg(unix)]
+pub fn survives_fork(work: impl FnOnce()) -> bool {
+    // SAFETY: the child uses only the allocators, which are meant for that, and never returns.
+    unsafe {
+        let child = libc::fork();
+        assert!(child >= 0);
+        if child == 0 {
+            // Ends a deadlock.
+            libc::alarm(60);
+            libc::_exit(
+                std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err().into(),
+            );
+        }
+        let mut status = 0;
+        libc::waitpid(child, &raw mut status, 0) == child && status == 0
+    }
+}

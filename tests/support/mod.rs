@@ -26,3 +26,13 @@ impl Random {
         ((self.0 >> 16) % bound as u64) as usize
     }
 }
+
+/// For a test without a harness. Test runners ask for a list in libtest's format, and then run each
+/// name on it.
+pub fn is_asked_to_run(name: &str) -> bool {
+    let has_flag = |flag| std::env::args().any(|argument| argument == flag);
+    if has_flag("--list") && !has_flag("--ignored") {
+        println!("{name}: test");
+    }
+    !has_flag("--list") && !has_flag("--ignored")
+}

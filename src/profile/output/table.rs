@@ -8,6 +8,7 @@ use std::vec::Vec;
 
 use super::named::Named;
 use crate::profile::counts::{Counts, Measure};
+use crate::report::Size;
 
 /// Stacks that agree in so many of their innermost lines share a row.
 const FRAMES: usize = 5;
@@ -59,11 +60,6 @@ fn figures(counts: Counts) -> String {
 }
 
 fn size(bytes: i64) -> String {
-    match (bytes.unsigned_abs().max(1).ilog2() / 10).min(4) {
-        0 => format!("{bytes} B"),
-        power => {
-            let unit = ["KiB", "MiB", "GiB", "TiB"][power as usize - 1];
-            format!("{:.1} {unit}", bytes as f64 / (1u64 << (10 * power)) as f64)
-        }
-    }
+    let magnitude = Size(bytes.unsigned_abs().try_into().unwrap_or(usize::MAX)).to_string();
+    format!("{}{}", if bytes < 0 { "-" } else { "" }, magnitude.trim())
 }

@@ -1,0 +1,252 @@
+//! Shows the profiler a sample of the program's blocks, without adding to the fast paths.
+//!
+//! An allocation that leaves the fast path for its own reasons gets a draw there. Of the others, the
+//! pulse sends down a random one in N as a *candidate*, whose draw has N times the chance. Either
+//! way, a block becomes a sample with the chance that one of its bytes is picked.
+//!
+//! A small sample is moved to a span of `Shard::SAMPLES`, whose blocks the fast path of a free
+//! declines. So every free of a sample comes down here too.
+
+use core::alloc::Layout;
+use core::ptr::{self, NonNull};
+
+use super::pool_alloc::PoolAlloc;
+use super::{address_map, central, pulse, registry, thread};
+use crate::block::{SizeClass, annotate};
+use crate::profile::{Profile, ProfileOptions, session};
+use crate::report::unwind;
+use crate::route::{self, Interface, Pooled, RawAlloc, Request, Zeroing};
+use crate::span::Fit;
+
+impl PoolAlloc {
+    /// Begins an empty heap profile, in place of any earlier one. All threads take part.
+    ///
+    /// ```
+    /// use blockpool::{Measure, PoolAlloc, ProfileOptions};
+    ///
+    /// #[global_allocator]
+    /// static GLOBAL: PoolAlloc = PoolAlloc::new();
+    ///
+    /// fn main() {
+    ///     GLOBAL.start_profiling(ProfileOptions::new().interval(1));
+    ///     let _bytes = std::hint::black_box(vec![1u8; 5000]);
+    ///     let profile = GLOBAL.profile();
+    ///     assert_eq!(profile.total(Measure::Live).bytes, 5000);
+    ///     println!("{profile}");
+    /// }
+    /// ```
+    ///
+    /// There is one profile in a process. It has the blocks of every `PoolAlloc` and `DebugAlloc`.
+    pub fn start_profiling(&self, options: ProfileOptions) {
+        session::start(options);
+        registry::all().for_each(|thread| thread.pulse.quicken());
+    }
+
+    /// Takes no more samples. Frees are still followed, so a later profile shows what has survived.
+    pub fn stop_profiling(&self) {
+        session::stop();
+    }
+
+    /// The figures since profiling last started. They are empty if it never has.
+    pub fn profile(&self) -> Profile {
+        // Writing a profile allocates while forks wait, when it is too late to enrol.
+        thread::prepare_for_fork();
+        session::profile()
+    }
+}
+
+/// An allocator whose fast paths can be tried by themselves.
+pub(crate) trait FastPaths: RawAlloc {
+    /// Whether it serves the heap's blocks. If not, it is not profiled.
+    const IS_THE_HEAP: bool;
+
+    /// # Safety
+    /// As for `RawAlloc::allocate`.
+    unsafe fn allocate_fast(&self, request: Request, via: Interface) -> Option<NonNull<[u8]>>;
+
+    /// # Safety
+    /// As for `RawAlloc::deallocate`.
+    unsafe fn free_fast(&self, ptr: *mut u8, layout: Layout) -> bool;
+}
+
+impl FastPaths for PoolAlloc {
+    const IS_THE_HEAP: bool = true;
+
+    #[inline(always)]
+    unsafe fn allocate_fast(&self, request: Request, via: Interface) -> Option<NonNull<[u8]>> {
+        // SAFETY: passed on to the caller.
+        unsafe { route::allocate_fast(self, request, via) }
+    }
+
+    #[inline(always)]
+    unsafe fn free_fast(&self, ptr: *mut u8, layout: Layout) -> bool {
+        // SAFETY: passed on to the caller.
+        unsafe { route::free_fast(self, ptr, layout) }
+    }
+}
+
+/// An allocator as the program calls it. What it does inside, such as getting room for fenceposts,
+/// is not seen.
+#[repr(transparent)]
+pub(crate) struct Profiled<A>(A);
+
+#[inline(always)]
+pub(crate) fn profiled<A>(allocator: &A) -> &Profiled<A> {
+    // SAFETY: the wrapper is transparent.
+    unsafe { &*ptr::from_ref(allocator).cast() }
+}
+
+/// Whether a block that has just been through the fast path becomes a sample.
+#[inline(always)]
+fn is_picked(layout: Layout) -> bool {
+    session::odds().is_some_and(|odds| {
+        let thread = thread::current();
+        // A request that the cache could not have served comes here whatever the pulse says.
+        let is_candidate = thread.pulse.take_candidate()
+            && SizeClass::of_small(layout).is_some_and(|class| thread.cache.blocks(class) > 0);
+        let boost = if is_candidate { pulse::candidates(odds).mean() } else { 1 };
+        odds.picks_among(layout.size(), boost)
+    })
+}
+
+/// Records a new block, and returns it in its new place.
+///
+/// # Safety
+/// The memory is a block of this layout that the caller has just been given.
+#[cold]
+#[inline(never)]
+unsafe fn sample(memory: NonNull<[u8]>, layout: Layout) -> NonNull<[u8]> {
+    // SAFETY: passed on to the caller.
+    let Some(moved) = unwind::is_observed().then(|| unsafe { set_apart(memory, layout) }).flatten()
+    else {
+        return memory;
+    };
+    session::record(moved.addr().get(), layout.size());
+    moved
+}
+
+/// Puts a block where the fast path cannot free it. `None` if there is no memory for that.
+///
+/// # Safety
+/// As for `sample`.
+unsafe fn set_apart(memory: NonNull<[u8]>, layout: Layout) -> Option<NonNull<[u8]>> {
+    let (heap, address) = (PoolAlloc::new(), memory.addr().get());
+    let Some(Fit::Class(class)) = heap.inlined_class(layout).filter(|_| !annotate::ACTIVE) else {
+        return Some(memory);
+    };
+    let Some(block) = address_map::tag(address).and_then(|tag| tag.plain_block_at(address, class))
+    else {
+        return Some(memory);
+    };
+    let apart = thread::slow_path(|_, trip| central::fetch_for_sample(class, trip))?.start();
+    // SAFETY: both blocks are live, of one class and the caller's, and the memory is part of one.
+    unsafe {
+        block.start().copy_to_nonoverlapping(apart, memory.len());
+        heap.deallocate(block.start().as_ptr(), layout, Interface::GlobalAlloc);
+    }
+    Some(NonNull::slice_from_raw_parts(apart, memory.len()))
+}
+
+/// The layout comes first, where the entry points already have it.
+///
+/// # Safety
+/// As for `RawAlloc::allocate`.
+#[cold]
+#[inline(never)]
+unsafe fn allocate_slow(
+    layout: Layout,
+    allocator: &impl RawAlloc,
+    zeroing: Zeroing,
+    via: Interface,
+) -> Option<NonNull<[u8]>> {
+    // The allocator renews the pulse, so this comes first.
+    let is_picked = is_picked(layout);
+    // SAFETY: passed on to the caller.
+    unsafe {
+        let memory = allocator.allocate(layout, zeroing, via)?;
+        Some(if is_picked { sample(memory, layout) } else { memory })
+    }
+}
+
+/// # Safety
+/// As for `RawAlloc::deallocate`.
+#[cold]
+#[inline(never)]
+unsafe fn deallocate_slow(ptr: *mut u8, layout: Layout, allocator: &impl RawAlloc, via: Interface) {
+    session::forget(ptr.addr());
+    // SAFETY: passed on to the caller.
+    unsafe { allocator.deallocate(ptr, layout, via) }
+}
+
+/// A reallocation may not touch the cache at all, so each one gets a draw.
+///
+/// # Safety
+/// As for `RawAlloc::reallocate`.
+#[inline(never)]
+unsafe fn reallocate_observed(
+    ptr: *mut u8,
+    old: Layout,
+    new: Layout,
+    allocator: &impl RawAlloc,
+    via: Interface,
+) -> Option<NonNull<[u8]>> {
+    let forgotten = session::forget(ptr.addr());
+    // SAFETY: passed on to the caller.
+    let Some(memory) = (unsafe { allocator.reallocate(ptr, old, new, via) }) else {
+        forgotten?.restore();
+        return None;
+    };
+    let is_picked = session::odds().is_some_and(|odds| odds.picks_among(new.size(), 1));
+    // SAFETY: the block has just been given the layout.
+    Some(if is_picked { unsafe { sample(memory, new) } } else { memory })
+}
+
+// SAFETY: the blocks are the allocator's, or else the heap's in exchange for one of the same class.
+unsafe impl<A: FastPaths> RawAlloc for Profiled<A> {
+    #[inline(always)]
+    unsafe fn allocate(
+        &self,
+        layout: Layout,
+        zeroing: Zeroing,
+        via: Interface,
+    ) -> Option<NonNull<[u8]>> {
+        // SAFETY: passed on to the caller.
+        unsafe {
+            if !A::IS_THE_HEAP {
+                return self.0.allocate(layout, zeroing, via);
+            }
+            let memory = self.0.allocate_fast(Request::new(layout, zeroing), via);
+            memory.or_else(|| allocate_slow(layout, &self.0, zeroing, via))
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn deallocate(&self, ptr: *mut u8, layout: Layout, via: Interface) {
+        // SAFETY: passed on to the caller.
+        unsafe {
+            if !A::IS_THE_HEAP {
+                self.0.deallocate(ptr, layout, via);
+            } else if !self.0.free_fast(ptr, layout) {
+                deallocate_slow(ptr, layout, &self.0, via);
+            }
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn reallocate(
+        &self,
+        ptr: *mut u8,
+        old: Layout,
+        new: Layout,
+        via: Interface,
+    ) -> Option<NonNull<[u8]>> {
+        // SAFETY: passed on to the caller.
+        unsafe {
+            if A::IS_THE_HEAP && session::has_begun() {
+                reallocate_observed(ptr, old, new, &self.0, via)
+            } else {
+                self.0.reallocate(ptr, old, new, via)
+            }
+        }
+    }
+}
