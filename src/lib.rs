@@ -62,5 +62,8 @@ pub mod __testing {
 #[cfg(doctest)]
 #[doc = include_str!("../docs/pools.md")]
 #[doc = include_str!("../docs/misuse.md")]
-#[cfg_attr(feature = "profile", doc = include_str!("../docs/profiling.md"))]
 struct Manual;
+
+#[cfg(all(doctest, feature = "profile"))]
+#[doc = include_str!("../docs/profiling.md")]
+struct ProfilingManual;

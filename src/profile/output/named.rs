@@ -27,10 +27,15 @@ impl fmt::Display for Frame {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.name)?;
         match (&self.symbol.file, self.symbol.line) {
-            (Some(file), Some(line)) => write!(f, " ({}:{line})", printable(file)),
+            (Some(file), Some(line)) => write!(f, " ({}:{line})", printable(path_end(file))),
             _ => Ok(()),
         }
     }
+}
+
+/// The last three parts of a path, such as `regex-1.0.0/src/lib.rs`.
+fn path_end(path: &str) -> &str {
+    path.rmatch_indices(['/', '\\']).nth(2).map_or(path, |(at, _)| &path[at + 1..])
 }
 
 /// Replaces what a terminal would obey, and what XML forbids.
