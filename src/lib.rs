@@ -32,6 +32,7 @@ mod debug;
 
 mod adapt;
 
+pub use adapt::Inspect;
 #[cfg(feature = "std")]
 pub use debug::{DebugAlloc, DebugFixedPool, DebugOptions, DebugPool, DebugSyncPool, Debugging};
 #[cfg(feature = "std")]
@@ -39,9 +40,11 @@ pub use heap::PoolAlloc;
 pub use memory::{Local, Locked, backing};
 #[cfg(target_has_atomic = "64")]
 pub use pool::LockFree;
+#[cfg(feature = "alloc")]
+pub use pool::{ArcPool, RcPool};
 pub use pool::{
     ClassedPool, Exhausted, FixedOptions, FixedPool, Pool, PoolError, PoolOptions, SyncPool,
-    Threading,
+    Threading, TypedBox, TypedPool,
 };
 #[cfg(feature = "profile")]
 pub use profile::{Amount, Measure, Profile, ProfileOptions};

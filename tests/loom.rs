@@ -27,7 +27,13 @@ impl Model {
     fn new(count: usize, grows: bool) -> Arc<Self> {
         let fixed = FixedOptions::new(Layout::new::<u64>(), count);
         let options = if grows { fixed.growth_factor(2).unwrap() } else { fixed };
-        Arc::new(Self { pool: FixedPool::with_options(options).unwrap(), seen: Mutex::default() })
+        Self::over(FixedPool::with_options(options).unwrap())
+    }
+
+    fn over(mut pool: FixedPool<LockFree>) -> Arc<Self> {
+        // Loom must see each atomic made before the threads start, and this touches them all.
+        pool.reset();
+        Arc::new(Self { pool, seen: Mutex::default() })
     }
 
     fn write(&self, block: NonNull<u8>, live: bool) {
@@ -140,6 +146,22 @@ fn racing_growers_share_one_new_chunk() {
         model.give(model.take().unwrap());
         grower.join().unwrap();
         assert_eq!(model.pool.capacity(), 4);
+        model.assert_none_is_lost();
+    });
+}
+
+#[test]
+fn racing_first_requests_share_the_first_chunk() {
+    check(|| {
+        let model = Model::over(FixedPool::lazy(FixedOptions::of::<u64>(2)));
+        let cycle = |model: &Model| {
+            model.give(model.take().unwrap());
+            model.take().unwrap();
+        };
+        let other = model.spawn(cycle);
+        cycle(&model);
+        other.join().unwrap();
+        assert_eq!(model.pool.capacity(), 2);
         model.assert_none_is_lost();
     });
 }

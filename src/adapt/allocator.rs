@@ -53,6 +53,45 @@ unsafe fn resize(
     }
 }
 
+#[cfg(feature = "alloc")]
+macro_rules! impl_for_handle {
+    ($api:ident, $handle:ident) => {
+        // SAFETY: all clones are one pool, which is neither dropped nor reset while two exist.
+        unsafe impl<A: $api::alloc::Allocator> $api::alloc::Allocator for crate::pool::$handle<A> {
+            impl_for_handle!($api, fn allocate);
+            impl_for_handle!($api, fn allocate_zeroed);
+
+            #[inline]
+            unsafe fn deallocate(&self, ptr: NonNull<u8>, layout: Layout) {
+                // SAFETY: passed on to the caller.
+                unsafe { A::deallocate(self, ptr, layout) }
+            }
+
+            impl_for_handle!($api, unsafe fn grow);
+            impl_for_handle!($api, unsafe fn grow_zeroed);
+            impl_for_handle!($api, unsafe fn shrink);
+        }
+    };
+    ($api:ident, fn $allocate:ident) => {
+        #[inline]
+        fn $allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, $api::alloc::AllocError> {
+            A::$allocate(self, layout)
+        }
+    };
+    ($api:ident, unsafe fn $resize:ident) => {
+        #[inline]
+        unsafe fn $resize(
+            &self,
+            ptr: NonNull<u8>,
+            old: Layout,
+            new: Layout,
+        ) -> Result<NonNull<[u8]>, $api::alloc::AllocError> {
+            // SAFETY: passed on to the caller.
+            unsafe { A::$resize(self, ptr, old, new) }
+        }
+    };
+}
+
 macro_rules! impl_allocator {
     ($api:ident) => {
         impl_allocator!($api, direct, #[inline] [P: Threading, B: Backing] FixedPool<P, B>);
@@ -63,6 +102,10 @@ macro_rules! impl_allocator {
         impl_allocator!($api, profiled, #[inline(never)] [] crate::heap::PoolAlloc);
         #[cfg(feature = "std")]
         impl_allocator!($api, profiled, #[inline(never)] [A: crate::debug::Inner] crate::debug::Debugging<A>);
+        #[cfg(feature = "alloc")]
+        impl_for_handle!($api, RcPool);
+        #[cfg(feature = "alloc")]
+        impl_for_handle!($api, ArcPool);
     };
     ($api:ident, $front:ident, #[$inline:meta] [$($generics:tt)*] $allocator:ty) => {
         // SAFETY: `RawAlloc` promises all that `Allocator` does, and every copy of the one allocator
@@ -112,5 +155,5 @@ impl_allocator!(allocator_api2_02);
 impl_allocator!(allocator_api2_03);
 #[cfg(feature = "allocator-api2-04")]
 impl_allocator!(allocator_api2);
-#[cfg(feature = "nightly")]
+#[cfg(feature = "core-allocator")]
 impl_allocator!(core);

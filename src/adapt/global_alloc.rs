@@ -3,7 +3,8 @@
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::{self, NonNull};
 
-use crate::memory::backing::Backing;
+use crate::memory::backing::sealed::Source;
+use crate::memory::backing::{Adapted, Backing};
 use crate::route::{Interface, RawAlloc, Zeroing};
 
 const VIA: Interface = Interface::GlobalAlloc;
@@ -93,3 +94,22 @@ impl_global_alloc!([] crate::heap::PoolAlloc, profiled);
 impl_global_alloc!([] crate::debug::DebugAlloc, profiled);
 #[cfg(feature = "std")]
 impl_global_alloc!([B: Backing] crate::debug::DebugSyncPool<B>, direct);
+
+/// The single-threaded pools are no `GlobalAlloc`, but back other pools just as the shared ones do.
+macro_rules! impl_backing {
+    ($pool:ty) => {
+        impl_global_alloc!([B: Backing] Adapted<$pool>, adapted);
+
+        // SAFETY: the pool is borrowed, so it is neither reset nor dropped while the other lives.
+        unsafe impl<B: Backing> Source for &$pool {
+            #[inline]
+            fn fallback(&self) -> Option<&impl GlobalAlloc> {
+                Some(Adapted::from_ref(*self))
+            }
+        }
+    };
+}
+
+impl_backing!(crate::pool::Pool<B>);
+#[cfg(feature = "std")]
+impl_backing!(crate::debug::DebugPool<B>);

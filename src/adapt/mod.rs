@@ -1,13 +1,16 @@
-//! Layer 8, adapters: `GlobalAlloc` and each `Allocator` trait, over `RawAlloc`.
+//! Layer 8, adapters: `GlobalAlloc` and each `Allocator` trait over `RawAlloc`, and `Inspect`.
 
 #[cfg(any(
     feature = "allocator-api2-02",
     feature = "allocator-api2-03",
     feature = "allocator-api2-04",
-    feature = "nightly"
+    feature = "core-allocator"
 ))]
 mod allocator;
 mod global_alloc;
+mod inspect;
+
+pub use inspect::Inspect;
 
 // Each impl names one of these, to turn the allocator into what the program's calls go to.
 use core::convert::identity as direct;
@@ -16,3 +19,8 @@ use core::convert::identity as profiled;
 
 #[cfg(feature = "profile")]
 use crate::heap::profiled;
+
+#[inline(always)]
+fn adapted<A>(wrapper: &crate::memory::backing::Adapted<A>) -> &A {
+    &wrapper.0
+}

@@ -59,6 +59,14 @@ impl Book {
         self.pooled.iter().chain(self.forwarded.iter())
     }
 
+    /// The live records. Each must leave the queue before it is freed.
+    pub(super) fn live(&self) -> Queue {
+        let mut live = Queue::new();
+        let records = self.records().filter(|record| record.status.get() == Status::Live);
+        records.for_each(|record| live.push(record));
+        live
+    }
+
     /// The record that has the memory at `address`.
     #[inline]
     pub(super) fn find(&self, address: usize) -> Option<Record> {
@@ -103,6 +111,11 @@ impl Book {
     #[inline]
     pub(super) fn hold(&mut self, record: Record, quarantine: usize) {
         self.quarantine.push(record);
+        self.shorten_quarantine(quarantine);
+    }
+
+    #[inline]
+    pub(super) fn shorten_quarantine(&mut self, quarantine: usize) {
         while let Some(oldest) = self.quarantine.oldest()
             && self.quarantine.bytes() - oldest.envelope.size() >= quarantine
         {

@@ -148,6 +148,22 @@ impl<P: Threading> DebugFixedPool<P> {
     pub fn with_options(options: FixedOptions, debug: DebugOptions) -> Result<Self, PoolError> {
         Self::with_options_in(options, debug, System)
     }
+
+    /// [`FixedPool::lazy`], with these checks.
+    #[track_caller]
+    pub const fn lazy(options: FixedOptions, debug: DebugOptions) -> Self {
+        Self::lazy_in(options, debug, System)
+    }
+}
+
+/// The options of the pool inside a debugging one.
+const fn with_fenceposts(mut options: FixedOptions) -> Result<FixedOptions, PoolError> {
+    options.block = match fenced(options.block) {
+        _ if options.block.size() == 0 => return Err(PoolError::ZeroSize),
+        Some(envelope) => envelope,
+        None => return Err(PoolError::Overflow),
+    };
+    Ok(options)
 }
 
 impl<P: Threading, B: Backing> DebugFixedPool<P, B> {
@@ -157,15 +173,19 @@ impl<P: Threading, B: Backing> DebugFixedPool<P, B> {
     /// # Errors
     /// See [`PoolError`].
     pub fn with_options_in(
-        mut options: FixedOptions,
+        options: FixedOptions,
         debug: DebugOptions,
         backing: B,
     ) -> Result<Self, PoolError> {
-        if options.block.size() == 0 {
-            return Err(PoolError::ZeroSize);
-        }
-        options.block = fenced(options.block).ok_or(PoolError::Overflow)?;
-        Ok(Self::wrap(FixedPool::with_options_in(options, backing)?, debug.sample_one_in(1)))
+        let inner = FixedPool::with_options_in(with_fenceposts(options)?, backing)?;
+        Ok(Self::wrap(inner, debug.sample_one_in(1)))
+    }
+
+    /// [`FixedPool::lazy_in`], with these checks.
+    #[track_caller]
+    pub const fn lazy_in(options: FixedOptions, debug: DebugOptions, backing: B) -> Self {
+        let inner = FixedPool::lazy_in(PoolError::or_panic(with_fenceposts(options)), backing);
+        Self::wrap(inner, debug.sample_one_in(1))
     }
 
     /// See [`FixedPool::allocate_block`].

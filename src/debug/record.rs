@@ -21,15 +21,19 @@ const LONGEST_REAR_FENCE: usize = 256;
 /// The front fencepost keeps the payload aligned. It is there even when it has no pattern, so that
 /// a payload never passes for a plain block.
 #[inline]
-pub(super) fn front_bytes(align: usize) -> usize {
-    align.max(FENCE_BYTES)
+pub(super) const fn front_bytes(align: usize) -> usize {
+    if align < FENCE_BYTES { FENCE_BYTES } else { align }
 }
 
 /// The least envelope for a layout.
 #[inline]
-pub(super) fn fenced(layout: Layout) -> Option<Layout> {
-    let size = layout.size().checked_add(front_bytes(layout.align()) + FENCE_BYTES)?;
-    Layout::from_size_align(size, layout.align()).ok()
+pub(super) const fn fenced(layout: Layout) -> Option<Layout> {
+    let size = layout.size().saturating_add(front_bytes(layout.align()) + FENCE_BYTES);
+    if let Ok(envelope) = Layout::from_size_align(size, layout.align()) {
+        Some(envelope)
+    } else {
+        None
+    }
 }
 
 /// The layout that `fenced` made this envelope for.

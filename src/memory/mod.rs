@@ -12,8 +12,8 @@ mod threading;
 #[cfg(feature = "std")]
 pub(crate) use fork::{ForkLocks, hold_across_fork};
 pub(crate) use growth::Growth;
-pub(crate) use lock::wait_for;
+pub(crate) use lock::{Lock, wait_for};
 #[cfg(feature = "std")]
-pub(crate) use lock::{Lock, LockGuard, is_forking};
+pub(crate) use lock::{LockGuard, is_forking};
 pub(crate) use threading::{Exclusion, Guarded};
 pub use threading::{Local, Locked};

@@ -3,9 +3,20 @@
 mod classed;
 mod error;
 mod fixed;
+#[cfg(feature = "alloc")]
+mod handle;
+#[cfg(feature = "alloc")]
+mod owned;
+mod recording;
+mod typed;
 
 pub use classed::{ClassedPool, Pool, PoolOptions, SyncPool};
 pub use error::{Exhausted, PoolError};
 #[cfg(target_has_atomic = "64")]
 pub use fixed::LockFree;
 pub use fixed::{FixedOptions, FixedPool, Threading};
+#[cfg(feature = "alloc")]
+pub use handle::{ArcPool, RcPool};
+#[cfg(feature = "std")]
+pub(crate) use owned::OwnedPool;
+pub use typed::{TypedBox, TypedPool};

@@ -1,8 +1,8 @@
 //! Real collections in every form, through each `Allocator` trait.
 
 use blockpool::{
-    DebugAlloc, DebugFixedPool, DebugOptions, DebugPool, DebugSyncPool, FixedOptions, FixedPool,
-    LockFree, Locked, Pool, PoolOptions, SyncPool,
+    ArcPool, DebugAlloc, DebugFixedPool, DebugOptions, DebugPool, DebugSyncPool, FixedOptions,
+    FixedPool, LockFree, Locked, Pool, PoolOptions, RcPool, SyncPool,
 };
 
 use crate::fixed::BLOCK;
@@ -18,6 +18,9 @@ macro_rules! on_every_form {
             FixedPool::<blockpool::Local>::with_options(fixed).unwrap(),
             FixedPool::<Locked>::with_options(fixed).unwrap(),
             FixedPool::<LockFree>::with_options(fixed).unwrap(),
+            RcPool::new(),
+            ArcPool::new(),
+            RcPool::from(DebugPool::new()),
             DebugPool::new(),
             DebugSyncPool::with_options(PoolOptions::new(), debug.sample_one_in(3)),
             DebugFixedPool::<LockFree>::with_options(fixed, debug).unwrap()

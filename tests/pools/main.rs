@@ -20,11 +20,16 @@ macro_rules! for_policies {
     };
 }
 
+mod backings;
 mod classed;
 mod collections;
 mod fixed;
 // It reads free blocks, which the memory checkers rightly object to.
 #[cfg(not(any(feature = "asan", feature = "valgrind")))]
 mod fixed_bad_pointers;
+mod handles;
+mod lazy;
+mod reset;
 mod shared;
 mod stats;
+mod typed;

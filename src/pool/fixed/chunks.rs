@@ -7,7 +7,7 @@ use core::ops::Deref;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
-use super::sync::{AtomicPtr, AtomicUsize};
+use super::sync::{AtomicPtr, AtomicUsize, Zeroed};
 use crate::block::{Block, Slots, Stride, annotate};
 use crate::report::{Fault, MisuseKind};
 
@@ -118,6 +118,7 @@ impl FixedChunk {
 
     /// # Safety
     /// The pointer is a handle's, and the chunk is live.
+    #[cfg(target_has_atomic = "64")]
     #[inline(always)]
     pub(super) unsafe fn from_raw(raw: *mut Descriptor) -> Self {
         // SAFETY: a handle is not null.
@@ -125,17 +126,15 @@ impl FixedChunk {
     }
 }
 
-/// Invariant: `newest` is a handle, and every chunk that it leads to has blocks of `stride`.
+/// Invariant: `newest` is null or a handle, and every chunk that it leads to has blocks of `stride`.
 pub struct Chunks {
-    newest: AtomicPtr<Descriptor>,
+    newest: Zeroed<AtomicPtr<Descriptor>>,
     stride: Stride,
 }
 
 impl Chunks {
-    /// # Safety
-    /// The chunk was planned with this stride.
-    pub(super) unsafe fn new(first: FixedChunk, stride: Stride) -> Self {
-        Self { newest: AtomicPtr::new(first.0.as_ptr()), stride }
+    pub(super) const fn new(stride: Stride) -> Self {
+        Self { newest: Zeroed::<AtomicPtr<_>>::new(ptr::null_mut::<Descriptor>()), stride }
     }
 
     #[inline(always)]
@@ -144,14 +143,14 @@ impl Chunks {
     }
 
     #[inline(always)]
-    pub(super) fn newest(&self) -> FixedChunk {
-        // SAFETY: the struct's invariant. Acquire makes the chunk's contents visible.
-        unsafe { FixedChunk::from_raw(self.newest.load(Acquire)) }
+    pub(super) fn newest(&self) -> Option<FixedChunk> {
+        // Acquire makes the chunk's contents visible.
+        NonNull::new(self.newest.load(Acquire)).map(FixedChunk)
     }
 
     #[inline(always)]
     pub(super) fn iter(&self) -> impl Iterator<Item = FixedChunk> + use<> {
-        self.newest().and_older()
+        core::iter::successors(self.newest(), |chunk| chunk.older)
     }
 
     /// Adds the chunk, unless another was added since the one that it follows.
@@ -189,7 +188,7 @@ impl Chunks {
 
     #[inline(always)]
     pub(super) fn find(&self, address: usize) -> Option<Slot> {
-        let mut chunk = self.newest();
+        let mut chunk = self.newest()?;
         loop {
             let slots = self.slots(chunk, chunk.carved.load(Relaxed));
             if let Some(block) = slots.block_at(address)

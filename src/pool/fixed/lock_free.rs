@@ -11,7 +11,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::chunks::{Chunks, Descriptor, FixedChunk, Slot};
 use super::stack::{FreeStack, Policy};
-use super::sync::{AtomicPtr, AtomicU32, AtomicU64};
+use super::sync::{AtomicPtr, AtomicU32, AtomicU64, Zeroed};
 use crate::block::Block;
 use crate::report::MisuseKind;
 
@@ -64,46 +64,65 @@ unsafe fn link<'a>(chunk: FixedChunk, index: usize) -> &'a AtomicU32 {
     unsafe { link_place(chunk, index).as_ref() }
 }
 
-/// Invariant: `directory` is in the pool's first chunk, and has the chunk of every id that has been
-/// on the stack since the pool was last trimmed. The low half of `head` is the top id or `END`.
-pub struct IdStack {
-    head: AtomicU64,
-    directory: NonNull<Directory>,
+/// # Safety
+/// The chunk is a pool's first.
+unsafe fn directory_place(first: FixedChunk) -> NonNull<Directory> {
+    // SAFETY: `side_bytes` computed this offset before, and made room for the directory there.
+    unsafe { first.side_area().add(directory_offset(first.capacity).unwrap_unchecked()).cast() }
 }
 
-// SAFETY: all that the stack shares is atomic.
-unsafe impl Send for IdStack {}
-// SAFETY: as above.
-unsafe impl Sync for IdStack {}
+/// Invariant: once a block has been carved, `directory` is in the pool's first chunk, and has the
+/// chunk of every id that has been on the stack since the pool was last trimmed. The low half of
+/// `head` is the top id or `END`.
+pub struct IdStack {
+    head: Zeroed<AtomicU64>,
+    directory: Zeroed<AtomicPtr<Directory>>,
+}
 
 impl IdStack {
     #[inline]
     fn carve(&self, chunks: &Chunks) -> Option<Block> {
-        // The pool grows only once a chunk is used up, so only the newest has room.
-        let chunk = chunks.newest();
-        let claim = |carved| (carved < chunk.capacity).then_some(carved + 1);
-        let index = chunk.carved.fetch_update(Relaxed, Relaxed, claim).ok()?;
-        // Every carver does this, so none waits for the thread that published the chunk.
-        let entry = self.entry(first_id(chunk));
-        if entry.load(Relaxed) != chunk.into_raw() {
-            entry.store(chunk.into_raw(), Relaxed);
+        // Only after a reset has any chunk but the newest room.
+        let (chunk, index) = chunks.iter().find_map(|chunk| {
+            let claim = |carved| (carved < chunk.capacity).then_some(carved + 1);
+            Some((chunk, chunk.carved.fetch_update(Relaxed, Relaxed, claim).ok()?))
+        })?;
+        // SAFETY: the oldest chunk is the first, and the index is below the capacity.
+        unsafe {
+            // Every carver fills these in, so none waits for the thread that published the chunk.
+            if self.directory.load(Relaxed).is_null() {
+                self.directory.store(directory_place(chunk.and_older().last()?).as_ptr(), Relaxed);
+            }
+            let entry = self.entry(first_id(chunk));
+            if entry.load(Relaxed) != chunk.into_raw() {
+                entry.store(chunk.into_raw(), Relaxed);
+            }
+            link(chunk, index).store(OUT, Relaxed);
+            Some(chunks.block(chunk, index))
         }
-        // SAFETY: the index is below the capacity.
-        Some(unsafe { chunks.block(chunk, index) })
     }
 
+    /// # Safety
+    /// The carving of a block happened before this call.
     #[inline(always)]
-    fn entry(&self, id: u32) -> &AtomicPtr<Descriptor> {
+    unsafe fn entry(&self, id: u32) -> &AtomicPtr<Descriptor> {
         // SAFETY: the struct's invariant.
-        let directory = unsafe { self.directory.as_ref() };
+        let directory = unsafe { &*self.directory.load(Relaxed) };
         &directory[((id | 1).ilog2() as usize).min(TOP_BITS - 1)]
     }
 }
 
 // SAFETY: the exchanges on `head` and on `carved` each have one winner.
 unsafe impl FreeStack for IdStack {
+    const EMPTY: Self = Self {
+        head: Zeroed::<AtomicU64>::new(END as u64),
+        directory: Zeroed::<AtomicPtr<_>>::new(ptr::null_mut::<Directory>()),
+    };
+
+    const MOST_BLOCKS: usize = 1 << (TOP_BITS - 1);
+
     fn side_bytes(capacity: usize, is_first: bool) -> Option<usize> {
-        let links = directory_offset(capacity).filter(|_| capacity <= 1 << (TOP_BITS - 1))?;
+        let links = directory_offset(capacity).filter(|_| capacity <= Self::MOST_BLOCKS)?;
         links.checked_add(if is_first { size_of::<Directory>() } else { 0 })
     }
 
@@ -116,18 +135,11 @@ unsafe impl FreeStack for IdStack {
             chunk.side_area().cast().write(first);
             (0..chunk.capacity)
                 .for_each(|index| link_place(chunk, index).write(AtomicU32::new(OUT)));
+            if chunk.is_first() {
+                directory_place(chunk).write(core::array::from_fn(|_| AtomicPtr::default()));
+            }
         }
         Some(())
-    }
-
-    unsafe fn new(first: FixedChunk) -> Self {
-        // SAFETY: `side_bytes` computed this offset before, and made room for the directory there.
-        unsafe {
-            let offset = directory_offset(first.capacity).unwrap_unchecked();
-            let directory = first.side_area().add(offset).cast::<Directory>();
-            directory.write(core::array::from_fn(|_| AtomicPtr::new(ptr::null_mut())));
-            Self { head: AtomicU64::new(END.into()), directory }
-        }
     }
 
     #[inline]
@@ -181,6 +193,12 @@ unsafe impl FreeStack for IdStack {
             Some(head >> 32 << 32 | u64::from(id))
         });
         Ok(())
+    }
+
+    fn reset(&mut self, chunks: &Chunks) {
+        self.head.store(END.into(), Relaxed);
+        self.directory.store(ptr::null_mut(), Relaxed);
+        chunks.iter().for_each(|chunk| chunk.carved.store(0, Relaxed));
     }
 
     /// Scans the links, which spares allocation and free a shared counter.

@@ -19,9 +19,9 @@ pub use lock_free::LockFree;
 pub use options::FixedOptions;
 use stack::FreeStack;
 pub use stack::Threading;
-use supply::growth;
 
 use super::error::{Exhausted, PoolError};
+use super::recording::Recording;
 use crate::block::{Block, Stride, annotate};
 use crate::memory::Local;
 use crate::memory::backing::{Backing, System};
@@ -71,14 +71,18 @@ use crate::route::{Place, Pooled, give_back, hand_out, inspection_methods, is_pl
 /// As an `Allocator`, it gives a block to each layout that fits one, and fails when it is exhausted.
 /// Other layouts go to the backing. Freeing a foreign pointer with a layout that fits is rejected.
 ///
+/// [`TypedPool`](crate::TypedPool) is its safe form, for values of one type.
+///
 /// Blocks never move. Dropping the pool releases every chunk, live blocks included.
 pub struct FixedPool<P: Threading = Local, B: Backing = System> {
     free: P::Stack,
     chunks: Chunks,
     block: Layout,
-    factor: usize,
+    /// The blocks in the first chunk, if the first request is to get it.
+    lazy_count: u32,
+    factor: u32,
     ledger: Ledger,
-    backing: B,
+    backing: Recording<B>,
 }
 
 #[cfg(feature = "std")]
@@ -111,6 +115,25 @@ impl<P: Threading> FixedPool<P> {
     pub fn with_options(options: FixedOptions) -> Result<Self, PoolError> {
         Self::with_options_in(options, System)
     }
+
+    /// A pool that takes no memory until it is used, and so can be a `static`.
+    ///
+    /// ```
+    /// use blockpool::{FixedOptions, FixedPool, Locked};
+    ///
+    /// static BLOCKS: FixedPool<Locked> = FixedPool::lazy(FixedOptions::of::<[u8; 64]>(256));
+    ///
+    /// assert_eq!(BLOCKS.capacity(), 0);
+    /// assert!(BLOCKS.allocate_block().is_ok());
+    /// assert_eq!(BLOCKS.capacity(), 256);
+    /// ```
+    ///
+    /// # Panics
+    /// See [`lazy_in`](Self::lazy_in).
+    #[track_caller]
+    pub const fn lazy(options: FixedOptions) -> Self {
+        Self::lazy_in(options, System)
+    }
 }
 
 impl<P: Threading, B: Backing> FixedPool<P, B> {
@@ -122,28 +145,71 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
     /// # Errors
     /// See [`PoolError`].
     pub fn with_options_in(options: FixedOptions, backing: B) -> Result<Self, PoolError> {
-        const { assert!(cfg!(blockpool_loom) || size_of::<Self>() + size_of::<Descriptor>() <= 192) };
-        let FixedOptions { block, count, factor } = options;
-        if block.size() == 0 {
-            return Err(PoolError::ZeroSize);
-        }
-        if count == 0 {
-            return Err(PoolError::ZeroCount);
-        }
-        if factor > 1 && backing.sole_chunk(1).is_some() {
-            return Err(PoolError::CannotGrow);
-        }
-        // The memory checkers track eight bytes at a time.
-        let grain = if annotate::ACTIVE { block.align().max(8) } else { block.align() };
-        let stride = Stride::new(block.size().max(Block::MIN_SIZE).next_multiple_of(grain));
-        let plan = |count, is_first| Self::plan(stride, block, count, is_first);
+        let count = options.count;
+        let pool = Self::without_chunks(options, Self::stride_for(options)?, 0, backing);
         // A factor that could never be applied is refused now, not found out when the pool is full.
-        plan(growth(factor).next(count), false).ok_or(PoolError::Overflow)?;
-        let first = Self::acquire(&plan(count, true).ok_or(PoolError::Overflow)?, None, &backing);
-        let first = first.ok_or(PoolError::OutOfMemory)?;
-        // SAFETY: the chunk was planned with this stride, is prepared, and lives as long as the pool.
-        let (free, chunks) = unsafe { (P::Stack::new(first), Chunks::new(first, stride)) };
-        Ok(Self { free, chunks, block, factor, ledger: Ledger::new(OnMisuse::Count), backing })
+        pool.plan(pool.next_capacity(count), false).ok_or(PoolError::Overflow)?;
+        let first = pool.plan(count, true).ok_or(PoolError::Overflow)?;
+        pool.add_chunk(&first, None).ok_or(PoolError::OutOfMemory)?;
+        Ok(pool)
+    }
+
+    /// A pool over `backing` that takes no memory until it is used, and so can be a `static`. While
+    /// the backing refuses the first chunk, the pool is exhausted.
+    ///
+    /// # Panics
+    /// If the options are a [`PoolError`], or the count is beyond a `u32`. In a `static` that is a
+    /// compile error:
+    ///
+    /// ```compile_fail,E0080
+    /// # use blockpool::{FixedOptions, FixedPool, Locked};
+    /// static NONE: FixedPool<Locked> = FixedPool::lazy(FixedOptions::of::<u64>(0));
+    /// ```
+    #[track_caller]
+    pub const fn lazy_in(options: FixedOptions, backing: B) -> Self {
+        let count = options.count as u32;
+        let fits = count as usize == options.count;
+        let stride = if fits { Self::stride_for(options) } else { Err(PoolError::Overflow) };
+        Self::without_chunks(options, PoolError::or_panic(stride), count, backing)
+    }
+
+    /// Checks the options, and says how far apart the blocks are.
+    const fn stride_for(options: FixedOptions) -> Result<Stride, PoolError> {
+        let FixedOptions { block, count, factor } = options;
+        // The memory checkers track eight bytes at a time.
+        let grain = if annotate::ACTIVE && block.align() < 8 { 8 } else { block.align() };
+        let size = if block.size() < Block::MIN_SIZE { Block::MIN_SIZE } else { block.size() };
+        let stride = size.next_multiple_of(grain);
+        let most_blocks = count.saturating_mul(if factor > 2 { factor - 1 } else { 1 });
+        if block.size() == 0 {
+            Err(PoolError::ZeroSize)
+        } else if count == 0 {
+            Err(PoolError::ZeroCount)
+        } else if factor > 1 && !B::GROWS {
+            Err(PoolError::CannotGrow)
+        } else if most_blocks > P::Stack::MOST_BLOCKS || most_blocks > isize::MAX as usize / stride
+        {
+            Err(PoolError::Overflow)
+        } else {
+            Ok(Stride::new(stride))
+        }
+    }
+
+    const fn without_chunks(
+        FixedOptions { block, factor, .. }: FixedOptions,
+        stride: Stride,
+        lazy_count: u32,
+        backing: B,
+    ) -> Self {
+        Self {
+            free: P::Stack::EMPTY,
+            chunks: Chunks::new(stride),
+            block,
+            lazy_count,
+            factor: if factor as u32 as usize == factor { factor as u32 } else { u32::MAX },
+            ledger: Ledger::new(OnMisuse::Count),
+            backing: Recording::new(backing),
+        }
     }
 
     /// Takes an uninitialised block, in constant time.

@@ -20,7 +20,14 @@ pub trait Policy {
 
 /// # Safety
 /// `pop` and `take` give each block to one caller, until it is pushed.
+///
+/// A stack is only ever given the prepared chunks of one pool, and their slots.
 pub unsafe trait FreeStack: Send {
+    const EMPTY: Self;
+
+    /// The most blocks that a chunk may have.
+    const MOST_BLOCKS: usize = usize::MAX;
+
     /// The side area that a chunk needs. `None` if it is too large for this stack.
     fn side_bytes(_capacity: usize, _is_first: bool) -> Option<usize> {
         Some(0)
@@ -33,11 +40,6 @@ pub unsafe trait FreeStack: Send {
     unsafe fn prepare(_chunk: FixedChunk) -> Option<()> {
         Some(())
     }
-
-    /// # Safety
-    /// The chunk is prepared, and outlives the stack. The other methods are only given its pool's
-    /// chunks and slots.
-    unsafe fn new(first: FixedChunk) -> Self;
 
     /// A block that was freed.
     fn pop(&self, chunks: &Chunks) -> Option<Block>;
@@ -53,6 +55,9 @@ pub unsafe trait FreeStack: Send {
     unsafe fn push(&self, slot: Slot, chunks: &Chunks) -> Result<(), MisuseKind>;
 
     fn live(&self, chunks: &Chunks) -> usize;
+
+    /// Makes every block free, and none carved.
+    fn reset(&mut self, chunks: &Chunks);
 
     /// Lets go of a chunk that is leaving the pool, and of so many of its blocks, all popped.
     fn forget(&mut self, _chunk: FixedChunk, _blocks: usize) {}
@@ -125,12 +130,14 @@ impl InBlocks {
     /// A free that is either misuse, or of a large pool's last live block.
     #[cold]
     fn reject_or_start_afresh(&self, block: Block, chunks: &Chunks) -> Result<(), MisuseKind> {
-        self.check(block)?;
+        self.check(block).map(|()| self.start_afresh(chunks))
+    }
+
+    fn start_afresh(&self, chunks: &Chunks) {
         self.list.take();
         self.recount(0, 0);
         self.carving.set(None);
         chunks.iter().for_each(|chunk| chunk.carved.store(0, Relaxed));
-        Ok(())
     }
 }
 
@@ -149,10 +156,12 @@ impl Policy for Locked {
 
 // SAFETY: one thread at a time changes the list and the count of carved blocks.
 unsafe impl<P: Exclusion> FreeStack for Guarded<P, InBlocks> {
-    unsafe fn new(_first: FixedChunk) -> Self {
-        let (count, carving, carved) = (Cell::new(1), Cell::new(None), Cell::new(0));
-        Self::new(InBlocks { list: FreeList::new(), count, carving, carved })
-    }
+    const EMPTY: Self = Self::new(InBlocks {
+        list: FreeList::new(),
+        count: Cell::new(1),
+        carving: Cell::new(None),
+        carved: Cell::new(0),
+    });
 
     fn pop(&self, _chunks: &Chunks) -> Option<Block> {
         self.with(InBlocks::pop)
@@ -183,6 +192,10 @@ unsafe impl<P: Exclusion> FreeStack for Guarded<P, InBlocks> {
 
     fn live(&self, _chunks: &Chunks) -> usize {
         self.with(InBlocks::live)
+    }
+
+    fn reset(&mut self, chunks: &Chunks) {
+        self.with(|stack| stack.start_afresh(chunks));
     }
 
     fn forget(&mut self, chunk: FixedChunk, blocks: usize) {

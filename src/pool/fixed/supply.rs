@@ -1,19 +1,15 @@
 //! How a fixed-block pool gets chunks from its backing, and gives them back.
 
-use core::alloc::Layout;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::FixedPool;
 use super::chunks::{FixedChunk, Plan};
 use super::stack::{FreeStack, Threading};
-use crate::block::{FreeList, Stride, annotate};
-use crate::memory::Growth;
+use crate::block::{FreeList, annotate};
 use crate::memory::backing::Backing;
+use crate::memory::backing::sealed::Source;
+use crate::memory::{Growth, wait_for};
 use crate::route::Pooled;
-
-pub(super) fn growth(factor: usize) -> Growth {
-    Growth { first: 0, factor, largest: usize::MAX }
-}
 
 impl<P: Threading, B: Backing> FixedPool<P, B> {
     /// Gives every chunk but the first that holds no live block back to the backing, and returns
@@ -49,31 +45,41 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
         vacant.into_iter().flatten().map(|chunk| unsafe { self.release(chunk) }).sum()
     }
 
-    pub(super) fn plan(
-        stride: Stride,
-        block: Layout,
-        capacity: usize,
-        is_first: bool,
-    ) -> Option<Plan> {
-        Plan::new(stride, block.align(), capacity, P::Stack::side_bytes(capacity, is_first)?)
+    /// Frees every block at once, leaked and forwarded ones too, and keeps the chunks. No destructor
+    /// runs, and a raw pointer to any of the blocks dangles afterwards.
+    pub fn reset(&mut self) {
+        self.ledger.count_returned(self.backing.free_forwarded());
+        self.free.reset(&self.chunks);
+        for chunk in self.chunks.iter().filter(|_| annotate::ACTIVE) {
+            let len = chunk.capacity * self.chunks.stride().bytes();
+            annotate::area_released(chunk.owner(), chunk.base(), len);
+            annotate::area_acquired(chunk.owner(), chunk.base(), len);
+        }
+    }
+
+    /// The number of blocks in the chunk to add to `total`. Zero if the pool does not grow.
+    pub(super) fn next_capacity(&self, total: usize) -> usize {
+        let (first, factor) = (self.lazy_count as usize, self.factor as usize);
+        Growth { first, factor, largest: usize::MAX }.next(total)
+    }
+
+    pub(super) fn plan(&self, capacity: usize, is_first: bool) -> Option<Plan> {
+        let side_bytes = P::Stack::side_bytes(capacity, is_first)?;
+        Plan::new(self.chunks.stride(), self.block.align(), capacity, side_bytes)
     }
 
     pub(super) fn plan_of(&self, chunk: FixedChunk) -> Option<Plan> {
-        Self::plan(self.chunks.stride(), self.block, chunk.capacity, chunk.is_first())
+        self.plan(chunk.capacity, chunk.is_first())
     }
 
-    pub(super) fn acquire(
-        plan: &Plan,
-        older: Option<FixedChunk>,
-        backing: &B,
-    ) -> Option<FixedChunk> {
+    fn acquire(&self, plan: &Plan, older: Option<FixedChunk>) -> Option<FixedChunk> {
         // SAFETY: the layout holds at least the descriptor, and the side area that the stack asked
         // for. The memory is new, and goes back unused if the stack refuses it.
         unsafe {
-            let base = backing.acquire(plan.layout)?;
+            let base = self.backing.acquire(plan.layout)?;
             let chunk = plan.format(base, older);
             if P::Stack::prepare(chunk).is_none() {
-                backing.release(base, plan.layout);
+                self.backing.release(base, plan.layout);
                 return None;
             }
             annotate::area_acquired(chunk.owner(), base, plan.block_bytes);
@@ -92,13 +98,22 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
         })
     }
 
-    /// Adds a chunk after `newest`. Racing growers each get one, and all but the first give it back,
-    /// so no lock is held while the backing runs.
-    pub(super) fn grow(&self, newest: FixedChunk) -> Option<()> {
-        let total = newest.and_older().map(|chunk| chunk.capacity).sum();
-        let capacity = Some(growth(self.factor).next(total)).filter(|&capacity| capacity > 0)?;
-        let plan = Self::plan(self.chunks.stride(), self.block, capacity, false)?;
-        let chunk = Self::acquire(&plan, Some(newest), &self.backing)?;
+    /// Adds the chunk that is due after `newest`, unless another thread does.
+    pub(super) fn grow(&self, newest: Option<FixedChunk>) -> Option<()> {
+        let total = newest.into_iter().flat_map(FixedChunk::and_older).map(|c| c.capacity).sum();
+        let capacity = Some(self.next_capacity(total)).filter(|&capacity| capacity > 0)?;
+        let plan = self.plan(capacity, newest.is_none())?;
+        self.add_chunk(&plan, newest).or_else(|| {
+            // A buffer that is large enough refuses only while another thread is setting it up.
+            let room = self.backing.sole_chunk(plan.layout.align())?;
+            (room >= plan.layout.size()).then(|| wait_for(|| self.chunks.newest().map(drop)))
+        })
+    }
+
+    /// Racing growers each get a chunk, and all but the first give it back, so no lock is held while
+    /// the backing runs.
+    pub(super) fn add_chunk(&self, plan: &Plan, newest: Option<FixedChunk>) -> Option<()> {
+        let chunk = self.acquire(plan, newest)?;
         // SAFETY: the chunk was planned with the pool's stride, and is unused unless published.
         unsafe {
             if !self.chunks.publish(chunk) {

@@ -4,18 +4,30 @@
 //! |---|---|
 //! | [`System`] | the system allocator; the default |
 //! | [`Global`] | the program's global allocator, where heap profilers see it |
-//! | `&A` | any [`GlobalAlloc`] |
+//! | `&A` | any [`GlobalAlloc`], or a `Pool` or `DebugPool` |
+//! | `Allocator02(a)` and its kin | any `Allocator` of that version, such as a `&Bump` or a handle |
 //! | [`Buffer`] | one buffer of the caller's, and nowhere else |
 
+mod adapted;
+mod buffer;
+
 use core::alloc::{GlobalAlloc, Layout};
-use core::marker::PhantomData;
-use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicBool, Ordering};
+
+pub(crate) use adapted::Adapted;
+#[cfg(feature = "allocator-api2-02")]
+pub use adapted::Allocator02;
+#[cfg(feature = "allocator-api2-03")]
+pub use adapted::Allocator03;
+#[cfg(feature = "allocator-api2-04")]
+pub use adapted::Allocator04;
+#[cfg(feature = "core-allocator")]
+pub use adapted::CoreAllocator;
+pub use buffer::Buffer;
 
 /// A source of memory for an owned pool. The [module](self) lists them; the trait is sealed.
 ///
-/// An allocator of your own is passed by reference, because [`GlobalAlloc`] does not promise that
+/// A [`GlobalAlloc`] of your own is passed by reference, because that trait does not promise that
 /// blocks stay valid when their allocator moves, and pools do move.
 pub trait Backing: sealed::Source {}
 
@@ -31,8 +43,16 @@ pub(crate) mod sealed {
         /// Whether the memory of a pool that is forgotten is sure never to be used for anything else.
         const PERMANENT: bool = false;
 
+        /// Whether it gives more than one chunk.
+        const GROWS: bool = true;
+
         /// The allocator for requests that are not pooled.
         fn fallback(&self) -> Option<&impl GlobalAlloc>;
+
+        /// Whether the block at `address` came through `fallback`. `None` if no record is kept.
+        fn has_forwarded(&self, _address: usize) -> Option<bool> {
+            None
+        }
 
         /// For a source of a single chunk, the size of that chunk at an alignment.
         fn sole_chunk(&self, _align: usize) -> Option<usize> {
@@ -124,82 +144,6 @@ unsafe impl GlobalAlloc for Registered {
     unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         // SAFETY: the same contract.
         unsafe { alloc::alloc::realloc(ptr, layout, new_size) }
-    }
-}
-
-/// A buffer of the caller's, which becomes the pool's only chunk.
-///
-/// There is no fallback: a request that the pool cannot serve fails, and freeing a foreign pointer
-/// is rejected.
-///
-/// ```
-/// use core::mem::MaybeUninit;
-/// use blockpool::{SyncPool, backing::Buffer};
-///
-/// static mut MEMORY: [MaybeUninit<u8>; 64 << 10] = [MaybeUninit::uninit(); 64 << 10];
-///
-/// #[global_allocator]
-/// static GLOBAL: SyncPool<Buffer> =
-///     // SAFETY: nothing else uses `MEMORY`.
-///     SyncPool::new_in(Buffer::new(unsafe { &mut *&raw mut MEMORY }));
-///
-/// fn main() {
-///     let squares: Vec<u32> = (0..1000).map(|n| n * n).collect();
-///     assert!(GLOBAL.owns(squares.as_ptr().cast()));
-/// }
-/// ```
-#[derive(Debug)]
-pub struct Buffer<'a> {
-    /// Invariant: valid for `len` bytes, and borrowed exclusively for `'a`.
-    start: NonNull<u8>,
-    len: usize,
-    lent: AtomicBool,
-    borrow: PhantomData<&'a mut [MaybeUninit<u8>]>,
-}
-
-// SAFETY: it stands for a `&mut` to bytes.
-unsafe impl Send for Buffer<'_> {}
-// SAFETY: the flag gives the memory to one caller at a time.
-unsafe impl Sync for Buffer<'_> {}
-
-impl<'a> Buffer<'a> {
-    /// Borrows `memory` for as long as the pool lives.
-    pub const fn new(memory: &'a mut [MaybeUninit<u8>]) -> Self {
-        Self {
-            len: memory.len(),
-            start: NonNull::from_mut(memory).cast(),
-            lent: AtomicBool::new(false),
-            borrow: PhantomData,
-        }
-    }
-
-    fn padding(&self, align: usize) -> usize {
-        self.start.addr().get().wrapping_neg() & (align.wrapping_sub(1))
-    }
-}
-
-// SAFETY: the memory is borrowed from elsewhere, and lent to one chunk at a time.
-unsafe impl sealed::Source for Buffer<'_> {
-    fn fallback(&self) -> Option<&impl GlobalAlloc> {
-        None::<&NoAllocator>
-    }
-
-    fn sole_chunk(&self, align: usize) -> Option<usize> {
-        Some(self.len.saturating_sub(self.padding(align)))
-    }
-
-    unsafe fn acquire(&self, layout: Layout) -> Option<NonNull<u8>> {
-        if layout.size() > self.sole_chunk(layout.align())?
-            || self.lent.swap(true, Ordering::Acquire)
-        {
-            return None;
-        }
-        // SAFETY: the size is not zero and fits after the padding, which is therefore in bounds.
-        Some(unsafe { self.start.add(self.padding(layout.align())) })
-    }
-
-    unsafe fn release(&self, _chunk: NonNull<u8>, _layout: Layout) {
-        self.lent.store(false, Ordering::Release);
     }
 }
 

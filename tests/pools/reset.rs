@@ -1,0 +1,160 @@
+//! `reset`, and the record of forwarded blocks.
+
+use std::alloc::Layout;
+use std::ptr::NonNull;
+use std::sync::Mutex;
+
+use allocator_api2::{alloc::Allocator, boxed::Box as BoxIn};
+use blockpool::{
+    DebugFixedPool, DebugOptions, FixedOptions, FixedPool, Inspect, Local, LockFree, Locked,
+    MisuseKind, OnMisuse, PoolError, RcPool,
+};
+
+use crate::fixed::BLOCK;
+use crate::support::spy::Spy;
+use crate::support::{Random, layout};
+
+const GROWING: FixedOptions = FixedOptions::new(BLOCK, 4).growing::<2>();
+
+/// Runs `$test(pool, reset, spy)` on each owned pool.
+macro_rules! on_every_pool {
+    ($test:ident) => {
+        let debug = DebugOptions::new();
+        on_every_pool!($test, spy:
+            FixedPool::<Local, _>::lazy_in(GROWING, spy),
+            FixedPool::<Locked, _>::lazy_in(GROWING, spy),
+            FixedPool::<LockFree, _>::lazy_in(GROWING, spy),
+            DebugFixedPool::<LockFree, _>::lazy_in(GROWING, debug, spy)
+        );
+    };
+    ($test:ident, $spy:ident: $($pool:expr),*) => {$({
+        let $spy = &Spy::default();
+        $test($pool, |pool| pool.reset(), $spy);
+    })*};
+}
+
+/// Allocates, resizes and frees blocks of many layouts, checks that they are disjoint, and leaks
+/// most of them.
+fn request(pool: &impl Allocator, seed: u64) {
+    let mut random = Random::new(seed);
+    let mut live: Vec<(NonNull<u8>, Layout, u8)> = Vec::new();
+    for step in 0..1500 {
+        let size = match step % 500 {
+            0 => 2 << 20,
+            1..5 => 100_000,
+            _ => 1 + random.below(150),
+        };
+        let own = layout(size, if random.below(20) == 0 { 8192 } else { 8 });
+        let old = (step % 3 == 2).then(|| live.swap_remove(random.below(live.len())));
+        // SAFETY: each block is live, and has the layout given.
+        unsafe {
+            let block = match old {
+                Some((block, old, _)) if step % 2 == 0 => {
+                    pool.deallocate(block, old);
+                    continue;
+                }
+                Some((block, old, _)) if old.size() < size => pool.grow(block, old, own),
+                Some((block, old, _)) => pool.shrink(block, old, own),
+                None => pool.allocate(own),
+            };
+            let block = block.unwrap().cast::<u8>();
+            block.write_bytes(step as u8, size);
+            live.push((block, own, step as u8));
+        }
+    }
+    for (block, own, byte) in live {
+        // SAFETY: the block is live, and was filled.
+        let bytes = unsafe { std::slice::from_raw_parts(block.as_ptr(), own.size()) };
+        assert!(bytes.iter().step_by(7).all(|&found| found == byte));
+    }
+}
+
+#[test]
+fn a_loop_of_requests_frees_everything_and_soon_needs_no_more_chunks() {
+    fn test<A: Allocator + Inspect>(mut pool: A, reset: fn(&mut A), spy: &Spy) {
+        let mut reserved = Vec::new();
+        for round in 0..12 {
+            request(&pool, round % 3);
+            let before = pool.stats();
+            assert!(before.live_blocks > 0 && before.forwarded_bytes > 0);
+            reset(&mut pool);
+            let after = pool.stats();
+            assert_eq!((after.live_blocks, after.forwarded_bytes, after.rejected_frees), (0, 0, 0));
+            assert_eq!([after.reserved_bytes, spy.held()], [before.reserved_bytes; 2]);
+            reserved.push(after.reserved_bytes);
+        }
+        assert_eq!(reserved[5], reserved[11], "{}", std::any::type_name::<A>());
+    }
+    on_every_pool!(test);
+}
+
+#[test]
+fn a_forwarded_block_that_failed_to_grow_is_still_freed() {
+    fn test<A: Allocator + Inspect>(mut pool: A, reset: fn(&mut A), spy: &Spy) {
+        let (old, new) = (layout(2 << 20, 8), layout(4 << 20, 8));
+        let block = pool.allocate(old).unwrap().cast();
+        spy.refuse(|_, _| true);
+        // SAFETY: the block is live, and has the old layout.
+        assert!(unsafe { pool.grow(block, old, new) }.is_err() && pool.allocate(old).is_err());
+        reset(&mut pool);
+        assert_eq!(spy.held(), 0);
+    }
+    on_every_pool!(test);
+}
+
+#[test]
+fn threads_keep_the_record_of_forwarded_blocks_exact() {
+    let spy = Spy::default();
+    let mut pool = FixedPool::<LockFree, _>::lazy_in(GROWING, &spy);
+    std::thread::scope(|scope| {
+        for seed in 0..4 {
+            let pool = &pool;
+            scope.spawn(move || request(pool, seed));
+        }
+    });
+    pool.reset();
+    assert_eq!(spy.held(), pool.stats().reserved_bytes);
+}
+
+#[test]
+fn a_bounded_pool_has_exactly_its_blocks_again() {
+    fn test<A: Allocator>(mut pool: A, reset: fn(&mut A)) {
+        for _ in 0..3 {
+            drop([(); 2].map(|()| BoxIn::new_in(1u8, &pool)));
+            assert_eq!(std::iter::from_fn(|| pool.allocate(BLOCK).ok()).count(), 5);
+            reset(&mut pool);
+        }
+    }
+    test(FixedPool::new(BLOCK, 5).unwrap(), FixedPool::reset);
+    test(FixedPool::<LockFree>::lazy(FixedOptions::new(BLOCK, 5)), FixedPool::reset);
+    test(DebugFixedPool::new(BLOCK, 5).unwrap(), DebugFixedPool::reset);
+}
+
+#[test]
+fn a_handle_resets_only_when_it_is_the_last() {
+    let mut pool = RcPool::from(FixedPool::new(BLOCK, 2).unwrap());
+    BoxIn::leak(BoxIn::new_in(1u8, &pool));
+    let kept = BoxIn::new_in(2u8, pool.clone());
+    assert_eq!((pool.reset(), pool.stats().live_blocks, *kept), (Err(PoolError::Shared), 2, 2));
+    drop(kept);
+    assert_eq!((pool.reset(), pool.stats().live_blocks), (Ok(()), 0));
+}
+
+#[test]
+fn a_debugging_reset_reports_damage_and_catches_stale_pointers() {
+    static SEEN: Mutex<Vec<MisuseKind>> = Mutex::new(Vec::new());
+    let seen = || std::mem::take(&mut *SEEN.lock().unwrap());
+    let mut pool = DebugFixedPool::new(BLOCK, 2).unwrap();
+    pool.set_on_misuse(OnMisuse::Call(|report| SEEN.lock().unwrap().push(report.kind)));
+    let stale = pool.allocate_block().unwrap();
+    // SAFETY: both writes are inside an envelope that the pool holds, and the free is rejected.
+    unsafe {
+        stale.add(BLOCK.size()).write(0);
+        pool.reset();
+        assert_eq!(seen(), [MisuseKind::Overrun]);
+        pool.deallocate(stale, BLOCK);
+        stale.write(0);
+    }
+    pool.reset();
+    assert_eq!(seen(), [MisuseKind::DoubleFree, MisuseKind::WriteAfterFree]);
+}
