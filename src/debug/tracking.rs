@@ -133,7 +133,7 @@ impl<A: Inner> Debugging<A> {
     /// Call it before any report, so that a handler never waits for its own thread.
     #[inline]
     fn count_live(&self, record: Record, change: isize) {
-        if !A::SPILLS && record.pooled {
+        if A::OWNS_ITS_CLASSES && record.pooled {
             self.live_blocks.fetch_add(change.cast_unsigned(), Relaxed);
         }
     }

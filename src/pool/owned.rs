@@ -1,6 +1,8 @@
 //! What the owned pools have that the heap has not.
 
+use super::classed::ClassedPool;
 use super::fixed::{FixedPool, Threading};
+use crate::memory::Exclusion;
 use crate::memory::backing::Backing;
 
 /// A pool whose blocks belong to one value.
@@ -9,6 +11,12 @@ pub trait OwnedPool {
 }
 
 impl<P: Threading, B: Backing> OwnedPool for FixedPool<P, B> {
+    fn reset(&mut self) {
+        self.reset();
+    }
+}
+
+impl<P: Exclusion, B: Backing> OwnedPool for ClassedPool<P, B> {
     fn reset(&mut self) {
         self.reset();
     }

@@ -258,13 +258,25 @@ unsafe fn reallocate_slow<P: Pooled>(
         pool.ledger().reject(fault, Some(old));
         return None;
     }
-    // SAFETY: the block is the fallback's, and a refused attempt leaves it so.
+    let new_class = pool.class_of(new);
+    // Shrinking must not need room, so a block that the pool cannot take in stays where it is.
+    let may_stay = new_class.is_none() || (new.size() < old.size() && !P::OWNS_ITS_CLASSES);
+    // SAFETY: the block is the fallback's, and a refused attempt leaves it so. A block that was just
+    // taken is another, and both hold the new size, which is then the smaller.
     unsafe {
-        if old.align() == new.align() && pool.class_of(new).is_none() {
-            persist(pool, || fallback::reallocate(pool, ptr, old, new))
-        } else {
-            pool.relocate(ptr, old, new, via)
+        if old.align() != new.align() || !may_stay {
+            return pool.relocate(ptr, old, new, via);
         }
+        let request = Request { old_size: old.size(), ..Request::new(new, Zeroing::Uninitialised) };
+        if let Some(class) = new_class
+            && let Some(served) = pool.take(class, request)
+        {
+            let moved = prepare(pool, (served, class), request, via);
+            ptr.copy_to_nonoverlapping(moved.cast().as_ptr(), new.size());
+            fallback::deallocate(pool, ptr, old);
+            return Some(moved);
+        }
+        persist(pool, || fallback::reallocate(pool, ptr, old, new))
     }
 }
 

@@ -27,13 +27,18 @@ fn forward(
     Some(NonNull::slice_from_raw_parts(start, layout.size()))
 }
 
+/// How much of a block of the fallback's is in the pool's books: none, if it is known to be foreign.
+fn counted_bytes(pool: &impl Pooled, ptr: *mut u8, layout: Layout) -> usize {
+    if pool.backing().has_forwarded(ptr.addr()) == Some(false) { 0 } else { layout.size() }
+}
+
 fn count_returned(pool: &impl Pooled, bytes: usize) {
     pool.refund(pool.ledger().count_returned(bytes));
 }
 
 /// Whether a pointer from outside the pool may go to the fallback.
 pub(super) fn admit<P: Pooled>(pool: &P, address: usize, layout: Layout) -> Result<(), Fault> {
-    let never_forwarded = !P::SPILLS && pool.class_of(layout).is_some();
+    let never_forwarded = P::OWNS_ITS_CLASSES && pool.class_of(layout).is_some();
     if !is_plausible(address, layout.align()) {
         Err(Fault::new(MisuseKind::InvalidPointer, address))
     } else if never_forwarded || pool.backing().fallback().is_none() {
@@ -67,9 +72,10 @@ pub(super) unsafe fn allocate(
 #[inline(never)]
 pub(super) unsafe fn deallocate(pool: &impl Pooled, ptr: *mut u8, layout: Layout) {
     if let Some(fallback) = pool.backing().fallback() {
+        let counted = counted_bytes(pool, ptr, layout);
         // SAFETY: passed on to the caller.
         unsafe { fallback.dealloc(ptr, layout) };
-        count_returned(pool, layout.size());
+        count_returned(pool, counted);
     }
 }
 
@@ -85,8 +91,9 @@ pub(super) unsafe fn reallocate(
     let fallback = pool.backing().fallback()?;
     // SAFETY: passed on to the caller.
     let request = || unsafe { fallback.realloc(ptr, old, new.size()) };
-    let resized = forward(pool, new, new.size().saturating_sub(old.size()), request)?;
-    count_returned(pool, old.size().saturating_sub(new.size()));
+    let counted = counted_bytes(pool, ptr, old);
+    let resized = forward(pool, new, new.size().saturating_sub(counted), request)?;
+    count_returned(pool, counted.saturating_sub(new.size()));
     // SAFETY: the block is new.
     unsafe { pool.note_forwarded(resized, old.size()) };
     Some(resized)

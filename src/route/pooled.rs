@@ -55,7 +55,10 @@ pub unsafe trait Pooled {
     type Class: Copy + PartialEq;
 
     /// Whether the fallback serves a request when its class has no block to give.
-    const SPILLS: bool;
+    const SPILLS: bool = false;
+
+    /// Whether the fallback never has a block whose layout has a class, so that to free one is misuse.
+    const OWNS_ITS_CLASSES: bool = false;
 
     fn class_of(&self, layout: Layout) -> Option<Self::Class>;
 

@@ -46,6 +46,14 @@ impl CentralList {
         self.free.get()
     }
 
+    /// Lets go of every span, for `PageHeap::vacate`. None may have released pages.
+    #[inline]
+    pub(crate) fn clear(&self) {
+        self.stocked.clear();
+        self.capacity.set(0);
+        self.free.set(0);
+    }
+
     /// # Safety
     /// The span is new and of this list's class, and `take` is called next.
     #[inline]

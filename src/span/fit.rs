@@ -92,6 +92,12 @@ impl LargeBlocks {
         })
     }
 
+    /// Stops counting the blocks, for `PageHeap::vacate`.
+    pub(crate) fn clear(&self) {
+        self.blocks.store(0, Relaxed);
+        self.slices.store(0, Relaxed);
+    }
+
     /// Its blocks and their slices. They wrap below zero if blocks that began elsewhere end here.
     pub(crate) fn totals(&self) -> [usize; 2] {
         [&self.blocks, &self.slices].map(|count| count.load(Relaxed))

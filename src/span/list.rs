@@ -61,6 +61,12 @@ impl<const KIND: usize> List<KIND> {
         self.first.set(Some(run));
     }
 
+    /// Lets go of every run, whose links mean nothing from then on.
+    #[inline]
+    pub(super) fn clear(&self) {
+        self.first.set(None);
+    }
+
     /// The run must be on this list.
     #[inline]
     pub(super) fn remove(&self, run: Run) {

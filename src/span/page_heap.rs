@@ -241,6 +241,26 @@ impl PageHeap {
         run
     }
 
+    /// Makes all of a chunk vacant, in time proportional to the part that is not.
+    ///
+    /// # Safety
+    /// The chunk is this page heap's, and nothing uses its spans or blocks again.
+    pub(crate) unsafe fn vacate(&self, chunk: Chunk, vacancy: Vacancy) {
+        let is_in_use = |run: &Run| run.vacancy.get().is_none();
+        let mut index = 0;
+        while let Some(mut run) = Run::at(chunk, index) {
+            if is_in_use(&run) {
+                while let Some(next) = Run::at(chunk, run.range().end).filter(is_in_use) {
+                    run.append(next);
+                }
+                run.tags().iter().for_each(|tag| tag.clear());
+                // SAFETY: the caller gives up all that the run held.
+                run = unsafe { self.put(run, vacancy) };
+            }
+            index = run.range().end;
+        }
+    }
+
     #[inline]
     fn bins(&self, _vacancy: Vacancy) -> &Bins {
         #[cfg(feature = "std")]

@@ -161,9 +161,9 @@ fn growth_backs_off_to_chunks_that_the_source_grants() {
 }
 
 #[test]
-fn a_request_goes_to_the_fallback_when_no_chunk_is_granted() {
+fn the_heap_sends_a_request_to_the_fallback_when_no_chunk_is_granted() {
     on_forms(
-        |form| form.family != Family::Fixed && form.checks == Checks::Plain && is_unbounded(form),
+        |form| form.family == Family::ProcessWide && form.checks == Checks::Plain,
         |model| {
             during(Outage::Above(300), model, |model| {
                 for via in [Via::Allocator, Via::GlobalAlloc] {

@@ -57,6 +57,7 @@ for_both_pools! {
             (options, [64, 64, 128, 256, 512]),
             (options.first_chunk(16 * KIB), [16, 16, 32, 64, 128]),
             (options.first_chunk(16 * KIB).growth_factor(3).unwrap(), [16, 32, 96, 288, 864]),
+            (options.first_chunk(16 * KIB).growing::<3>(), [16, 32, 96, 288, 864]),
             (options.largest_chunk(128 * KIB), [64, 64, 128, 128, 128]),
             (options.first_chunk(usize::MAX).largest_chunk(32 * KIB), [32; 5]),
             (options.growth_factor(usize::MAX).unwrap().largest_chunk(256 * KIB), [64, 256, 256, 256, 256]),
@@ -93,12 +94,15 @@ for_both_pools! {
             for count in &mut counts {
                 let blocks = fill(&pool, SMALL);
                 *count = blocks.len();
-                assert!(spy.held() <= limit && limit - spy.held() < SMALL.size(), "{limit}");
+                // The smallest chunk is two slices.
+                assert!(spy.held() <= limit && limit - spy.held() < (limit / 64).max(512), "{limit}");
                 // SAFETY: the blocks are live.
                 unsafe { free(&pool, blocks, SMALL) };
             }
             assert_eq!(counts[0], counts[1], "{limit}");
-            assert!(counts[0] >= limit / SMALL.size() / 2, "{limit}: {counts:?}");
+            // A tiny chunk is mostly header.
+            let share = if limit < 2 * KIB { 4 } else { 2 };
+            assert!(counts[0] >= limit / SMALL.size() / share, "{limit}: {counts:?}");
             assert_eq!((pool.stats().failures, pool.audit()), (2, Ok(())));
         }
     }

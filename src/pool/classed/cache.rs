@@ -57,8 +57,8 @@ impl Cache {
         self.len.update(|len| len.wrapping_add(1));
     }
 
-    /// Leaks the blocks of a list whose links cannot be trusted.
-    #[cold]
+    /// Lets go of the blocks without following their links.
+    #[inline]
     pub(super) fn abandon(&self) {
         self.list.take();
         self.len.set(0);

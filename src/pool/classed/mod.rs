@@ -12,6 +12,7 @@ use core::sync::atomic::AtomicUsize;
 pub use options::PoolOptions;
 use store::Store;
 
+use super::recording::Recording;
 use crate::memory::backing::{Backing, System};
 use crate::memory::{Exclusion, Guarded, Local, Locked};
 use crate::report::{Ledger, OnMisuse};
@@ -57,8 +58,12 @@ pub type SyncPool<B = System> = ClassedPool<Locked, B>;
 /// A pool of blocks in many sizes: a [`Pool`] or a [`SyncPool`].
 ///
 /// It takes no memory until it is used. Requests of up to 1 MiB, aligned to at most 4 KiB, are
-/// pooled; less in a pool that its options or its buffer keep small. Others go to the
-/// [backing](crate::backing), as do pointers from outside the pool.
+/// pooled; less in a pool that its options keep small. Others go to the [backing](crate::backing),
+/// as do pointers from outside the pool. Over a buffer, whatever fits is pooled.
+///
+/// Give collections a reference to the pool, or a handle such as `RcPool`. A pool that is passed by
+/// value makes its collection several KiB large, and is dropped by `Box::into_raw`, whose pointer
+/// then dangles at once.
 ///
 /// Dropping the pool releases every chunk, and with them any pooled block that was leaked. A leaked
 /// block that was forwarded stays allocated.
@@ -70,7 +75,7 @@ pub struct ClassedPool<P: Exclusion, B: Backing> {
     /// How many threads are asking the backing for a chunk, which they do without the lock.
     growers: AtomicUsize,
     ledger: Ledger,
-    backing: B,
+    backing: Recording<B>,
 }
 
 #[cfg(feature = "std")]
@@ -107,7 +112,7 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
             charged: AtomicUsize::new(0),
             growers: AtomicUsize::new(0),
             ledger: Ledger::new(OnMisuse::Count),
-            backing,
+            backing: Recording::new(backing),
         }
     }
 

@@ -2,7 +2,10 @@
 
 use crate::memory::Growth;
 use crate::pool::error::PoolError;
-use crate::span::{Chunk, SliceSize};
+use crate::span::{Chunk, Geometry, SliceSize};
+
+/// Larger requests go to the backing, unless that is a buffer.
+const LARGEST_POOLED: usize = 1 << 20;
 
 /// The settings of a [`Pool`](crate::Pool) or [`SyncPool`](crate::SyncPool).
 ///
@@ -44,6 +47,17 @@ impl PoolOptions {
         Ok(self)
     }
 
+    /// [`growth_factor`](Self::growth_factor) for a `const`: a factor below 2 does not compile.
+    ///
+    /// ```
+    /// # use blockpool::{PoolOptions, SyncPool};
+    /// static POOL: SyncPool = SyncPool::with_options(PoolOptions::new().growing::<4>());
+    /// ```
+    pub const fn growing<const FACTOR: usize>(mut self) -> Self {
+        self.growth.factor = const { PoolError::or_panic(PoolError::check_growth_factor(FACTOR)) };
+        self
+    }
+
     /// The size at which chunks stop growing, in bytes, up to 1 GiB. A request for more than half
     /// of it goes to the fallback.
     pub const fn largest_chunk(mut self, bytes: usize) -> Self {
@@ -56,6 +70,27 @@ impl PoolOptions {
     pub const fn limit(mut self, bytes: usize) -> Self {
         self.limit = bytes;
         self
+    }
+
+    /// The largest block that a pool with a fallback serves itself: one that it has room for when
+    /// it is empty.
+    #[inline]
+    pub(super) fn largest_pooled(&self, slice: SliceSize) -> usize {
+        let usual = LARGEST_POOLED.min(self.growth.largest / 2);
+        if self.limit >= 2 * LARGEST_POOLED {
+            return usual;
+        }
+        let all = Geometry::within(self.limit, slice);
+        all.map_or(0, |all| usual.min(all.len() - all.header_bytes()))
+    }
+
+    /// The growth rule when `left` bytes remain under the limit, and a request needs `least`.
+    ///
+    /// A chunk stays while any block in it does, so it leaves most of the room to forwarded blocks.
+    /// It is a whole number of such requests, lest the end of each small chunk be wasted.
+    pub(super) fn growth_within(&self, left: usize, least: usize) -> Growth {
+        let share = (left / 4 / least * least).max(self.growth.first).min(left);
+        Growth { largest: self.growth.largest.min(share), ..self.growth }
     }
 
     /// Each class in use takes at least a slice, so a pool that must stay small gets small ones.

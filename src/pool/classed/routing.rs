@@ -8,18 +8,15 @@ use super::store::{Store, slices_for};
 use crate::block::{Block, SizeClass, annotate};
 use crate::memory::Exclusion;
 use crate::memory::backing::Backing;
+use crate::memory::backing::sealed::Source;
 use crate::report::{Fault, Ledger, Stats};
 use crate::route::{Place, Pooled, Request, Served};
 use crate::span::{Chunk, Fit, SliceSize};
-
-/// Larger requests go to the backing, unless that is a buffer.
-const LARGEST_POOLED: usize = 1 << 20;
 
 // SAFETY: a class's size is a multiple of the alignment, and spans start on a slice boundary. A
 // run is aligned as it is taken. The store finds a tag for every address in a chunk.
 unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
     type Class = Fit;
-    const SPILLS: bool = true;
 
     #[inline]
     fn class_of(&self, layout: Layout) -> Option<Fit> {
@@ -27,7 +24,7 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
         if self.backing.sole_chunk(1).is_some() {
             return Fit::of(layout, slice, usize::MAX);
         }
-        let largest = LARGEST_POOLED.min(self.options.growth.largest / 2);
+        let largest = self.options.largest_pooled(slice);
         Fit::of(layout, slice, largest).filter(|_| layout.align() <= slice.bytes())
     }
 
@@ -100,9 +97,21 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
 
     #[inline(always)]
     unsafe fn resize(&self, block: Block, old: Fit, new: Fit) -> bool {
-        let (Fit::Run(old), Fit::Run(new)) = (old, new) else { return false };
-        // SAFETY: passed on to the caller.
-        self.store.with(|store| unsafe { store.resize(block, old, new) }).is_some()
+        let resized = match (old, new) {
+            // SAFETY: passed on to the caller.
+            (Fit::Run(old), Fit::Run(new)) => {
+                self.store.with(|store| unsafe { store.resize(block, old, new) })
+            }
+            // So that a full pool can shrink a large block.
+            (_, Fit::Class(class))
+                if self.block_size(old) > class.size().max(SizeClass::SMALL_MAX) =>
+            {
+                // SAFETY: passed on to the caller, and the class is the smaller.
+                self.store.with(|store| unsafe { store.shrink(block, old, class) })
+            }
+            _ => None,
+        };
+        resized.is_some()
     }
 
     #[cold]

@@ -4,7 +4,7 @@ use core::cell::Cell;
 use core::mem::MaybeUninit;
 
 use super::cache::Cache;
-use crate::block::{Block, SizeClass};
+use crate::block::{Block, SizeClass, annotate};
 use crate::report::{Fault, FirstFault, MisuseKind, Stats};
 use crate::route::Place;
 use crate::span::{
@@ -159,6 +159,34 @@ impl Store {
         }
     }
 
+    /// Makes a block that has its run to itself the first of a new span of a smaller class. It
+    /// declines if the class has a free block, which is the better place.
+    ///
+    /// # Safety
+    /// The block is the caller's, and of the fit `old`, which is larger than the class.
+    #[cold]
+    pub(super) unsafe fn shrink(&self, block: Block, old: Fit, class: SizeClass) -> Option<()> {
+        let (tag, list) = (self.tag(block.address())?, class.entry(&self.lists));
+        if list.free() > 0 || class.entry(&self.caches).newest().is_some() {
+            return None;
+        }
+        // SAFETY: the block starts its run, which is ours once the block has ended, and holds a
+        // block of the class. A new span hands out its first block first, and touches none.
+        unsafe {
+            let run = match old {
+                Fit::Run(slices) => self.large.end(tag, slices)?,
+                Fit::Class(old) if Run::of(tag).memory().len() < 2 * old.size() => {
+                    old.entry(&self.lists).give((tag, old, 0), &[block], &FirstFault::default()).1?
+                }
+                Fit::Class(_) => return None,
+            };
+            self.put_run(run.split(Span::slices_for(class, 1, self.slice())));
+            list.add(Span::new(run, class, false));
+            list.take((class, 0), &mut [MaybeUninit::uninit()]);
+        }
+        Some(())
+    }
+
     /// Changes the length of a large block where it is, if there is room.
     ///
     /// # Safety
@@ -229,6 +257,23 @@ impl Store {
                     );
                 }
             }
+        }
+    }
+
+    /// Frees every block.
+    ///
+    /// # Safety
+    /// None of them is used again.
+    pub(super) unsafe fn reset(&self) {
+        self.caches.iter().for_each(Cache::abandon);
+        self.lists.iter().for_each(CentralList::clear);
+        self.large.clear();
+        for chunk in self.pages.chunks() {
+            // SAFETY: the caller's promise, and the lists have let go of the spans.
+            unsafe { self.pages.vacate(chunk, VACANT) };
+            let area = chunk.memory(0..chunk.slices());
+            annotate::area_released(chunk.owner(), area.cast(), area.len());
+            annotate::area_acquired(chunk.owner(), area.cast(), area.len());
         }
     }
 

@@ -6,6 +6,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::ClassedPool;
 use super::store::Store;
 use crate::memory::backing::Backing;
+use crate::memory::backing::sealed::Source;
 use crate::memory::{Exclusion, Growth, wait_for};
 use crate::route::Pooled;
 use crate::span::{Chunk, Geometry, Run, SliceSize};
@@ -23,6 +24,37 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
             released += unsafe { self.release(chunk) };
         }
         released
+    }
+
+    /// Frees every block at once, leaked and forwarded ones too, and keeps the chunks. No destructor
+    /// runs, and a raw pointer to any of the blocks dangles afterwards.
+    ///
+    /// ```
+    /// use allocator_api2::boxed::Box;
+    ///
+    /// let mut pool = blockpool::Pool::new();
+    /// for request in 0..100 {
+    ///     let id = Box::leak(Box::new_in(request, &pool));
+    ///     assert_eq!(*id, request);
+    ///     pool.reset();
+    /// }
+    /// assert_eq!((pool.stats().live_blocks, pool.stats().chunks), (0, 1));
+    /// ```
+    ///
+    /// Nothing that borrows the pool survives it:
+    ///
+    /// ```compile_fail,E0502
+    /// # use allocator_api2::boxed::Box;
+    /// let mut pool = blockpool::Pool::new();
+    /// let leaked = Box::leak(Box::new_in(1, &pool));
+    /// pool.reset();
+    /// *leaked = 2;
+    /// ```
+    pub fn reset(&mut self) {
+        let forwarded = self.backing.free_forwarded();
+        self.refund(self.ledger.count_returned(forwarded));
+        // SAFETY: the exclusive borrow ends every use of the blocks.
+        self.store.with(|store| unsafe { store.reset() });
     }
 
     pub(super) fn flush(&self) {
@@ -66,8 +98,9 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
     /// Gets and formats a chunk with room for `slices`, if the backing and the limit allow.
     fn acquire(&self, reserved: usize, slices: usize) -> Option<Run> {
         let slice = self.slice();
-        let mut growth = self.options.growth;
         let mut least = Geometry::bytes_for(slices, slice);
+        let left = self.options.limit.saturating_sub(self.charged.load(Relaxed));
+        let mut growth = self.options.growth_within(left, least);
         if let Some(all) = self.backing.sole_chunk(slice.bytes()) {
             // The first chunk is the only one, so it is as large as can be, whatever is asked now.
             least = all.min(self.options.limit).min(Chunk::MAX_BYTES);

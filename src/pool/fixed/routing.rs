@@ -58,7 +58,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
 // one taker. `diagnose` covers the whole of every chunk.
 unsafe impl<P: Threading, B: Backing> Pooled for FixedPool<P, B> {
     type Class = ();
-    const SPILLS: bool = false;
+    const OWNS_ITS_CLASSES: bool = true;
 
     #[inline(always)]
     fn class_of(&self, layout: Layout) -> Option<()> {
