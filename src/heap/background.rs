@@ -10,7 +10,7 @@ use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use super::cache::PERIOD_MILLIS;
 use super::shards::{Shard, Trip};
 use super::sweep;
-use crate::memory::os::{self, Thread};
+use crate::memory::os::{self, Instant, Thread};
 use crate::memory::{Lock, is_forking};
 
 /// It has a page of its own, since a child of `fork` cannot use a mutex that it inherits.
@@ -44,11 +44,11 @@ impl Worker {
     }
 
     /// Returns whether to go on.
-    fn rest(&self) -> bool {
+    fn rest(&self, swept_at: Instant) -> bool {
         // With the fence in `wake`, either this sees the other thread's work or that sees the flag.
         self.is_asleep.store(true, Relaxed);
         fence(SeqCst);
-        if sweep::is_pending() {
+        if sweep::is_pending(swept_at) {
             self.is_asleep.store(false, Relaxed);
         }
         let stop = self.bell.wait_while(self.lock(), |stop| !*stop && self.is_asleep.load(Relaxed));
@@ -64,14 +64,14 @@ impl Worker {
 
 fn run() {
     let Some(worker) = worker() else { return };
-    while worker.rest() {
-        let step = || {
-            let trip = Trip::new(Shard::FIRST);
-            let is_behind = sweep::step(true, &trip);
-            trip.end();
-            is_behind
-        };
-        while step() && !*worker.lock() {}
+    loop {
+        let trip = Trip::new(Shard::FIRST);
+        let (swept_at, is_behind) = (trip.now, sweep::step(true, &trip));
+        trip.end();
+        let goes_on = if is_behind { !*worker.lock() } else { worker.rest(swept_at) };
+        if !goes_on {
+            return;
+        }
     }
 }
 

@@ -108,8 +108,11 @@ impl Forecast {
             self.credit
                 .store(self.credit.load(Relaxed).saturating_sub(stake(buffer.len())), Relaxed);
         }
-        // A short buffer on huge pages is resident whether or not it is filled.
-        if (!is_huge || buffer.len() >= LONG) && self.sample.load(Relaxed).is_null() {
+        if is_huge && buffer.len() < LONG {
+            // It is resident whether or not it is filled, and an older sample would be out of date
+            // by the time that the credit is spent.
+            self.sample.store(ptr::null_mut(), Relaxed);
+        } else if self.sample.load(Relaxed).is_null() {
             self.sample_len.store(buffer.len(), Relaxed);
             self.sample.store(buffer.cast().as_ptr(), Relaxed);
         }

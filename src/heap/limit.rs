@@ -11,6 +11,7 @@ pub(super) fn set(limit: Option<usize>) {
     LIMIT.store(limit.unwrap_or(usize::MAX), Relaxed);
 }
 
+#[inline]
 pub(super) fn held() -> usize {
     HELD.load(Relaxed)
 }
@@ -20,8 +21,16 @@ pub(super) fn peak() -> usize {
 }
 
 /// How much more may be held. `None` if the limit has been lowered below what is.
+#[inline]
 pub(super) fn room() -> Option<usize> {
     LIMIT.load(Relaxed).checked_sub(held())
+}
+
+/// Whether the limit has been lowered below what is held. Vacant memory is not reused then, so that it
+/// is released.
+#[inline]
+pub(super) fn is_exceeded() -> bool {
+    room().is_none()
 }
 
 /// Counts more bytes as held, unless that would pass the limit.

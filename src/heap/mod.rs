@@ -8,6 +8,7 @@ mod limit;
 
 mod shards;
 
+mod empty_chunks;
 mod huge_pages;
 mod retention;
 

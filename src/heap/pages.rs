@@ -5,6 +5,7 @@ use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::address_map::{self, SLICE};
+use super::empty_chunks::EmptyChunks;
 use super::huge_pages::{self, HUGE_PAGE, LONG, Purpose};
 use super::limit;
 use super::retention::{Retention, Usage, epoch};
@@ -23,6 +24,7 @@ const MUCH_VACANT: usize = SLICE.within(8 << 20);
 pub(super) struct Pages {
     pub(super) heap: PageHeap,
     pub(super) retention: Retention,
+    empty: EmptyChunks,
 }
 
 #[repr(align(128))]
@@ -34,7 +36,11 @@ struct Shared {
 
 static SHARED: [Shared; MOST_SHARDS] = [const {
     Shared {
-        pages: Lock::new(Pages { heap: PageHeap::new(), retention: Retention::new() }),
+        pages: Lock::new(Pages {
+            heap: PageHeap::new(),
+            retention: Retention::new(),
+            empty: EmptyChunks::new(),
+        }),
         long_resident_slices: AtomicUsize::new(0),
     }
 }; MOST_SHARDS];
@@ -84,6 +90,9 @@ pub(super) fn has_resident(shard: Shard) -> bool {
 /// A run that has physical memory already, from any shard.
 #[inline]
 pub(super) fn take_resident(slices: usize, trip: &Trip) -> Option<Taken> {
+    if limit::is_exceeded() {
+        return None;
+    }
     // The run that is on show may be the shortest of its bin.
     let may_have = |shard: &Shard| {
         shard.entry(&SHARED).long_resident_slices.load(Relaxed) >= slices - slices / 8
@@ -134,13 +143,14 @@ fn take_at(
     let (mut taken, surplus) = with_pages(shard, |pages| {
         let site = find(&pages.heap).ok_or(Refusal::NoRoom)?;
         let released = site.released_slices();
-        if !limit::charge(released * SLICE.bytes()) {
+        if limit::is_exceeded() || !limit::charge(released * SLICE.bytes()) {
             return Err(Refusal::NoMemory);
         }
         pages.retention.note_taken(site.range().len(), released, trip.now);
         // SAFETY: each site was just found.
         unsafe {
             let taken = pages.heap.take(site);
+            pages.empty.forget(taken.run.chunk());
             let surplus = rest_of_huge_page(&taken)
                 .filter(|site| wants_huge && limit::charge(site.range().len() * SLICE.bytes()));
             surplus.inspect(|site| {
@@ -213,8 +223,8 @@ pub(super) unsafe fn put(run: Run, was_large: bool, trip: &Trip) {
     });
 }
 
-/// Gives a run's memory to the operating system, and makes it vacant. A chunk with nothing else in
-/// it is unmapped, which works even on locked memory.
+/// Gives a run's memory to the operating system, and makes it vacant. If that is refused, a chunk with
+/// nothing else in it is unmapped, which works even on locked memory.
 ///
 /// # Safety
 /// As for `put`.
@@ -232,17 +242,28 @@ pub(super) unsafe fn give_up(run: Run, trip: &Trip) {
         }
         let vacancy =
             if is_purged { Vacancy::Released } else { Vacancy::Resident(epoch(trip.now)) };
-        let is_removed = with_pages(shard_of(run), |pages| {
-            pages.heap.put(run, vacancy);
-            if !is_purged {
+        let removed = with_pages(shard_of(run), |pages| {
+            let is_empty = pages.heap.put(run, vacancy).is_whole_chunk();
+            let unwanted = if is_purged {
+                is_empty.then(|| pages.empty.add(chunk))?
+            } else {
                 pages.retention.note_refusal(trip.now);
-            }
-            pages.heap.remove_if_vacant(chunk).is_some()
+                Some(chunk)
+            };
+            unwanted.filter(|&chunk| pages.heap.remove_if_vacant(chunk).is_some())
         });
-        if is_removed {
-            unmap(chunk, !is_purged);
-        }
-        limit::note_released(if is_purged { len } else { usize::from(is_removed) * chunk_len });
+        removed.inspect(|&chunk| unmap(chunk, !is_purged));
+        limit::note_released(if is_purged { len } else { removed.map_or(0, |_| chunk_len) });
+    }
+}
+
+pub(super) fn unmap_empty_chunks(shard: Shard) {
+    let remove = |pages: &mut Pages| {
+        pages.empty.take_one().filter(|&chunk| pages.heap.remove_if_vacant(chunk).is_some())
+    };
+    while let Some(chunk) = with_pages(shard, remove) {
+        // SAFETY: it has just left its page heap, which found it vacant.
+        unsafe { unmap(chunk, false) };
     }
 }
 
@@ -340,29 +361,33 @@ fn grow(slices: usize, trip: &Trip) -> Option<()> {
     Some(())
 }
 
+/// Reserves a chunk whose tags are all in one leaf of the address map.
+fn reserve_in_one_region(geometry: Geometry) -> Option<NonNull<u8>> {
+    const ATTEMPTS: usize = 4;
+    let (len, align) = (geometry.len(), HUGE_PAGE.max(os::page_size()));
+    for _ in 0..ATTEMPTS {
+        let start = os::reserve(len, align, geometry.header_bytes())?;
+        if address_map::is_in_one_region(NonNull::slice_from_raw_parts(start, len)) {
+            return Some(start);
+        }
+        // SAFETY: the mapping is new, and was never used.
+        unsafe { os::unmap(start, len) };
+        // Otherwise the system would offer the same gap again and again.
+        let last = start.addr().get() + (len - 1);
+        os::occupy(last - last as u32 as usize);
+    }
+    None
+}
+
 fn map_chunk(usable: usize, shard: Shard) -> Option<Run> {
     let geometry = Geometry::around(usable, os::page_size());
     let (len, header) = (geometry.len(), geometry.header_bytes());
-    let reserve = || {
-        Some(NonNull::slice_from_raw_parts(
-            os::reserve(len, HUGE_PAGE.max(os::page_size()), header)?,
-            len,
-        ))
-    };
-    // SAFETY: each mapping is new, and unmapped at most once. No other chunk is at its address, so
-    // its tags are foreign, and they are all in one leaf.
+    let start = reserve_in_one_region(geometry)?;
+    // SAFETY: the mapping is new. No other chunk is at its address, so its tags are foreign, and they
+    // are all in one leaf.
     unsafe {
-        let mut memory = reserve()?;
-        if !address_map::is_in_one_region(memory) {
-            // The next cannot land on the same boundary while this one is there.
-            let (first, second) = (memory, reserve());
-            os::unmap(first.cast(), len);
-            memory = second?;
-        }
-        let start = memory.cast::<u8>();
         let tags = address_map::tags_from(start.addr().get()).filter(|_| {
-            address_map::is_in_one_region(memory)
-                && os::commit(NonNull::slice_from_raw_parts(start, header))
+            os::commit(NonNull::slice_from_raw_parts(start, header))
                 && limit::charge(geometry.fixed_bytes())
         });
         if tags.is_none() {

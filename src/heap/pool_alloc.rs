@@ -18,9 +18,9 @@ use crate::route::{Pooled, inspection_methods};
 /// }
 /// ```
 ///
-/// Requests of up to 128 MiB (16 MiB on 32-bit targets), aligned to at most 32 KiB, are pooled. Others go to the system
-/// allocator, as do pointers from outside the pools: a block from [`std::alloc::System`] may be
-/// freed or reallocated here.
+/// Requests of up to 128 MiB (16 MiB on 32-bit targets), aligned to at most 32 KiB, are pooled.
+/// Others go to the system allocator, as do pointers from outside the pools: a block from
+/// [`std::alloc::System`] may be freed or reallocated here.
 ///
 /// Every value of this type is the same heap, with the same statistics and settings.
 #[derive(Clone, Copy, Debug, Default)]
@@ -63,7 +63,9 @@ impl PoolAlloc {
     /// [`Stats::held_bytes`](crate::Stats::held_bytes). `None`, the default, is no limit.
     ///
     /// A request that would pass the limit first takes back every cache and all vacant memory, and
-    /// then fails. A limit below what is live frees nothing, but lets the heap take no more.
+    /// then fails. A limit below what is live frees nothing, but requests fail until enough has
+    /// been freed, unless a free block of their size is at hand. Free pages between live blocks count
+    /// against the limit even after [`trim`](Self::trim), since using them needs no permission.
     ///
     /// ```
     /// #[global_allocator]
@@ -78,7 +80,7 @@ impl PoolAlloc {
     /// ```
     pub fn set_limit(&self, bytes: Option<usize>) {
         limit::set(bytes);
-        if limit::room().is_none() {
+        if limit::is_exceeded() {
             self.reclaim();
         }
     }

@@ -60,9 +60,9 @@ pub(super) fn release_due(step: &mut Step, trip: &Trip) -> bool {
                 return false;
             }
             let piece = with_pages(shard, |pages| {
-                let most = wanted(pages).min(PIECE_SLICES);
+                let (most, (_, since)) = (wanted(pages).min(PIECE_SLICES), pages.heap.oldest()?);
                 take_oldest(pages, most)
-                    .inspect(|piece| pages.retention.note_released(piece.slices()))
+                    .inspect(|piece| pages.retention.note_released(piece.slices(), since, trip.now))
             });
             let Some(piece) = piece else { break };
             // SAFETY: the run was just taken.
@@ -77,7 +77,7 @@ pub(super) fn is_pending() -> bool {
     Shard::in_use().any(|shard| with_pages(shard, |pages| pages.usage().has_spare()))
 }
 
-/// Releases all vacant memory.
+/// Releases all vacant memory, and unmaps the chunks that have nothing else.
 pub(super) fn release_all(trip: &Trip) {
     for shard in Shard::in_use() {
         // What is refused, or freed meanwhile, joins the back of the queue.
@@ -90,5 +90,6 @@ pub(super) fn release_all(trip: &Trip) {
             // SAFETY: the run was just taken.
             unsafe { pages::give_up(piece, trip) };
         }
+        pages::unmap_empty_chunks(shard);
     }
 }

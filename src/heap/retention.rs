@@ -24,6 +24,11 @@ pub(super) fn epoch(now: Instant) -> Epoch {
     Epoch((now.millis() / EPOCH_MILLIS) as u16)
 }
 
+fn is_idle(since: Epoch, now: Instant) -> bool {
+    // Another thread's clock reading may be a little ahead.
+    epoch(now).0.wrapping_sub(since.0).wrapping_add(IDLE_EPOCHS) > 2 * IDLE_EPOCHS
+}
+
 /// A page heap's slices.
 #[derive(Clone, Copy)]
 pub(super) struct Usage {
@@ -114,19 +119,22 @@ impl Retention {
         self.due = self.due.min(usage.vacant);
         self.refused_at
             .take_if(|&mut at| now.millis_since(at) > u32::from(IDLE_EPOCHS) * EPOCH_MILLIS);
-        // Another thread's clock reading may be a little ahead.
-        let is_idle =
-            epoch(now).0.wrapping_sub(since.0).wrapping_add(IDLE_EPOCHS) > 2 * IDLE_EPOCHS;
         match self.refused_at {
             Some(_) => 0,
-            None if is_idle && usage.has_spare() => usize::MAX,
+            None if is_idle(since, now) && usage.has_spare() => usize::MAX,
             None => self.due,
         }
     }
 
-    /// Hears that slices are about to be released. What was not due lowers the allowance.
-    pub(super) fn note_released(&mut self, slices: usize) {
-        self.earned = self.earned.saturating_sub(slices.saturating_sub(self.due));
+    /// Hears that slices are about to be released. What goes for its age lowers the allowance, and
+    /// what only rounds a piece up can be regretted like the rest of it.
+    pub(super) fn note_released(&mut self, slices: usize, since: Epoch, now: Instant) {
+        let undue = slices.saturating_sub(self.due);
+        if is_idle(since, now) {
+            self.earned = self.earned.saturating_sub(undue);
+        } else if undue > 0 {
+            self.shed(undue, now);
+        }
         self.due = self.due.saturating_sub(slices);
     }
 
@@ -154,7 +162,7 @@ mod tests {
         (0..BURST).fold(0, |kept, _| {
             retention.note_vacated(vacant(kept + 1), now);
             let due = retention.wants_released(epoch(now), vacant(kept + 1), now);
-            retention.note_released(due);
+            retention.note_released(due, epoch(now), now);
             kept + 1 - due
         })
     }
@@ -168,7 +176,7 @@ mod tests {
         assert_eq!(free_burst(&mut retention, at(200)), BURST);
         let mut wanted = |now| retention.wants_released(epoch(at(200)), vacant(BURST), at(now));
         assert_eq!([wanted(0), wanted(1500), wanted(2000)], [0, 0, usize::MAX]);
-        retention.note_released(BURST);
+        retention.note_released(BURST, epoch(at(200)), at(2000));
         assert!(free_burst(&mut retention, at(3000)) < FLOOR + BATCH);
     }
 
@@ -184,7 +192,7 @@ mod tests {
     fn a_large_block_is_kept_only_once_it_has_been_needed_again() {
         let (mut retention, block) = (Retention::new(), SLICE.within(16 << 20));
         assert!(retention.note_large_vacated(block, vacant(block), at(0)));
-        retention.note_released(block);
+        retention.note_released(block, epoch(at(0)), at(0));
         retention.note_taken(block, block, at(10));
         assert!(!retention.note_large_vacated(block, vacant(block), at(20)));
     }

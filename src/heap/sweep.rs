@@ -79,9 +79,14 @@ fn take_back_idle(step: &mut Step, trip: &Trip) -> bool {
 }
 
 /// Whether anything will need taking back or releasing if the program does nothing more.
-pub(super) fn is_pending() -> bool {
-    CAN_FENCE.load(Relaxed) && registry::all().any(|thread| thread.cache.has_room())
-        || release::is_pending()
+///
+/// A cache that was idle at the last step and still has room is claimed by its owner. That thread will
+/// be heard from, or else was lost to a fork.
+pub(super) fn is_pending(swept_at: Instant) -> bool {
+    let is_in_use = |thread: &registry::ThreadCache| {
+        thread.cache.has_room() && thread.cache.periods_since_emptied(swept_at) < IDLE_PERIODS
+    };
+    CAN_FENCE.load(Relaxed) && registry::all().any(is_in_use) || release::is_pending()
 }
 
 /// Takes back every cache and releases all that is vacant.

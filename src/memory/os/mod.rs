@@ -112,6 +112,12 @@ pub(crate) fn reserve(len: usize, align: usize, offset: usize) -> Option<NonNull
     Some(start)
 }
 
+/// Keeps later mappings off the page at `address`, a multiple of 64 KiB, for good. It does nothing if
+/// that page is in use.
+pub(crate) fn occupy(address: usize) {
+    call(|| platform::occupy(address));
+}
+
 /// Maps `len` zeroed bytes, a whole number of pages, at a power-of-two alignment.
 pub(crate) fn map(len: usize, align: usize) -> Option<NonNull<u8>> {
     let memory = NonNull::slice_from_raw_parts(reserve(len, align, 0)?, len);

@@ -20,6 +20,8 @@ pub(super) fn reserve(_len: usize, _align: usize, _offset: usize) -> Option<NonN
     None
 }
 
+pub(super) fn occupy(_address: usize) {}
+
 pub(super) unsafe fn unmap(_start: NonNull<u8>, _len: usize) {}
 
 pub(super) unsafe fn commit(_memory: NonNull<[u8]>) -> bool {

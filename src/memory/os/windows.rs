@@ -42,6 +42,11 @@ pub(super) fn reserve(len: usize, _align: usize, _offset: usize) -> Option<NonNu
     NonNull::new(unsafe { VirtualAlloc(ptr::null(), len, MEM_RESERVE, PAGE_READWRITE) }.cast())
 }
 
+pub(super) fn occupy(address: usize) {
+    // SAFETY: the call fails if the address is in use.
+    unsafe { VirtualAlloc(ptr::without_provenance(address), 1, MEM_RESERVE, PAGE_READWRITE) };
+}
+
 pub(super) unsafe fn unmap(start: NonNull<u8>, _len: usize) {
     // SAFETY: passed on to the caller.
     unsafe { VirtualFree(start.as_ptr().cast(), 0, MEM_RELEASE) };

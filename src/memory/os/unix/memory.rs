@@ -37,6 +37,18 @@ pub(in super::super) fn reserve(len: usize, align: usize, offset: usize) -> Opti
     }
 }
 
+pub(in super::super) fn occupy(address: usize) {
+    let (wanted, flags) =
+        (ptr::without_provenance_mut(address), libc::MAP_PRIVATE | libc::MAP_ANON);
+    // SAFETY: without `MAP_FIXED` the address is a hint, so the mapping is new and disturbs nothing.
+    unsafe {
+        let mapped = libc::mmap(wanted, page_size(), libc::PROT_NONE, flags, -1, 0);
+        if mapped != wanted && mapped != libc::MAP_FAILED {
+            libc::munmap(mapped, page_size());
+        }
+    }
+}
+
 pub(in super::super) unsafe fn unmap(start: NonNull<u8>, len: usize) {
     if len > 0 {
         // SAFETY: passed on to the caller. A failure, at the limit on mappings, only leaks.

@@ -7,7 +7,7 @@ use core::ptr;
 use core::time::Duration;
 
 pub(crate) use memory::{MAPS_MEMORY, PURGE_ZEROES};
-pub(super) use memory::{commit, discard, is_resident, page_size, purge, reserve, unmap};
+pub(super) use memory::{commit, discard, is_resident, occupy, page_size, purge, reserve, unmap};
 pub(crate) use threads::{ExitHook, Thread};
 pub(super) use threads::{fence_other_threads, prepare_fences, processors};
 

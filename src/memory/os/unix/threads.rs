@@ -29,10 +29,11 @@ pub(in super::super) fn prepare_fences() {
     membarrier(libc::MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED);
 }
 
-/// A child of `fork` inherits the registration.
+/// A child of `fork` inherits the registration, unless another thread had yet to finish that.
 #[cfg(target_os = "linux")]
 pub(in super::super) fn fence_other_threads() -> bool {
-    membarrier(libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED)
+    let fence = || membarrier(libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED);
+    fence() || membarrier(libc::MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED) && fence()
 }
 
 /// Reading a thread's registers makes the kernel interrupt it if it is running, which fences it.
