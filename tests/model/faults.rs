@@ -235,3 +235,20 @@ fn refused_purges_and_fences_lose_nothing() {
         },
     );
 }
+
+#[test]
+fn the_limit_can_refuse_at_every_point() {
+    on_forms(
+        |form| form.family == Family::ProcessWide,
+        |model| {
+            let before = model.heap.stats().failures;
+            for room in (0..40).map(|step| step * step * 4096) {
+                model.set_limit(Some(room));
+                work(model);
+                model.free_all();
+                model.trim();
+            }
+            assert!(model.heap.stats().failures > before, "{}", model.form.name);
+        },
+    );
+}

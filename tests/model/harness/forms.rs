@@ -123,6 +123,10 @@ impl Form {
     pub fn run(&self, test: impl FnOnce(&mut Model<'_>)) {
         let _alone = (self.family == Family::ProcessWide)
             .then(|| PROCESS_HEAP.lock().unwrap_or_else(PoisonError::into_inner));
+        if self.family == Family::ProcessWide {
+            // A run that failed may have left one.
+            PoolAlloc::new().set_limit(None);
+        }
         let spy = Spy::default();
         let mut memory = vec![MaybeUninit::new(0xa5); BUFFER_BYTES + 1];
         // Off by one, so that the pool has to align it.

@@ -12,10 +12,27 @@ const MOST_LIVE: usize = 4000;
 /// `pick` chooses a live block, and `fit` one of the sizes that it may be given back with.
 #[derive(Clone, Copy, Debug)]
 pub enum Op {
-    Allocate { layout: Layout, via: Via, contents: Contents, count: usize },
-    Resize { pick: usize, fit: u8, layout: Layout, contents: Contents },
-    Free { pick: usize, fit: u8, count: usize, step: usize },
+    Allocate {
+        layout: Layout,
+        via: Via,
+        contents: Contents,
+        count: usize,
+    },
+    Resize {
+        pick: usize,
+        fit: u8,
+        layout: Layout,
+        contents: Contents,
+    },
+    Free {
+        pick: usize,
+        fit: u8,
+        count: usize,
+        step: usize,
+    },
     Trim,
+    /// Sets the process-wide heap's limit to what it holds and so much more, or removes it.
+    Limit(Option<isize>),
 }
 
 impl Op {
@@ -34,7 +51,12 @@ impl Op {
             12..21 => Self::Resize { pick, fit, layout, contents },
             21..28 => Self::Free { pick, fit, count: 1, step: 0 },
             28..31 => Self::Free { pick: number, fit, count: many, step: usize::from(flags % 8) },
-            _ => Self::Trim,
+            _ => match flags % 8 {
+                0..4 => Self::Trim,
+                4 => Self::Limit(None),
+                5 => Self::Limit(Some(-(number as isize) << (scale % 6))),
+                _ => Self::Limit(Some((number as isize) << (scale % 8))),
+            },
         }
     }
 
@@ -58,6 +80,7 @@ impl Op {
                 }
             }
             Self::Trim => drop(model.trim()),
+            Self::Limit(room) => model.set_limit(room),
         }
         model.check();
     }

@@ -4,7 +4,7 @@ use std::alloc::Layout;
 use std::collections::BTreeMap;
 use std::ptr::NonNull;
 
-use blockpool::Stats;
+use blockpool::{PoolAlloc, Stats};
 
 use super::forms::{Bound, Checks, Family, Form, Heap};
 use crate::support::spy::Spy;
@@ -21,6 +21,8 @@ static NOISE: [u8; 2 * PERIOD] = {
     }
     noise
 };
+/// More than a span has beyond its last block, and than a block has of records and fenceposts.
+const SPAN_END: usize = 32 << 10;
 static ZEROS: [u8; PERIOD] = [0; PERIOD];
 
 /// A form without `GlobalAlloc`, and a size of zero, always go through `Allocator`.
@@ -77,6 +79,9 @@ pub struct Model<'a> {
     ranges: BTreeMap<usize, usize>,
     seed: usize,
     failures: usize,
+    limit: Option<usize>,
+    /// The limit, or what was charged when it was set if that is more.
+    most_held: usize,
     /// The process-wide heap has a past.
     before: Stats,
 }
@@ -93,6 +98,8 @@ impl<'a> Model<'a> {
             ranges,
             seed: 0,
             failures: 0,
+            limit: None,
+            most_held: usize::MAX,
             before,
         }
     }
@@ -189,6 +196,17 @@ impl<'a> Model<'a> {
         released
     }
 
+    /// Lets the process-wide heap hold `room` more than it does. Other forms have a fixed limit.
+    pub fn set_limit(&mut self, room: Option<isize>) {
+        if self.form.family == Family::ProcessWide {
+            let held = self.heap.stats().held_bytes();
+            self.most_held = self.charged_bytes();
+            self.limit = room.map(|room| held.saturating_add_signed(room));
+            self.most_held = self.most_held.max(self.limit.unwrap_or(usize::MAX));
+            PoolAlloc::new().set_limit(self.limit);
+        }
+    }
+
     /// Audits the heap, and compares its statistics with the model's.
     pub fn check(&self) {
         let Form { name, family, checks, bound, .. } = *self.form;
@@ -242,6 +260,7 @@ impl<'a> Model<'a> {
             assert!(live >= live_bytes && forwarded >= forwarded_bytes, "{name}: bytes");
             assert_eq!(forwarded == 0, forwarded_bytes == 0, "{name}: forwarded bytes");
         }
+        assert!(stats.held_bytes() <= self.most_held, "{name}: over the limit\n{stats}");
         if let Bound::Limit(limit) = bound {
             assert!(self.spy.held() <= limit, "{name}: over the limit");
         }
@@ -249,6 +268,7 @@ impl<'a> Model<'a> {
 
     pub(super) fn finish(mut self) {
         self.check();
+        self.set_limit(None);
         self.free_all();
         self.trim();
         self.check();
@@ -261,12 +281,27 @@ impl<'a> Model<'a> {
 
     fn excuse_failure<T>(&mut self, result: Option<T>, layout: Layout) -> Option<T> {
         if result.is_none() {
-            let excused = self.expects_failures || self.form.bound != Bound::None;
+            let excused = self.expects_failures
+                || self.form.bound != Bound::None
+                || self.is_near_limit(layout);
             let excused = layout.size() > 1 << 30 || (excused && layout.size() > 0);
             assert!(excused, "{}: {layout:?} failed for no reason", self.form.name);
             self.failures += 1;
         }
         result
+    }
+
+    /// At least what counts against the limit, as free pages inside spans do even when released.
+    fn charged_bytes(&self) -> usize {
+        let stats = self.heap.stats();
+        let free = stats.classes().map(|class| class.free_blocks * class.block_size + SPAN_END);
+        stats.held_bytes() + free.sum::<usize>()
+    }
+
+    fn is_near_limit(&self, layout: Layout) -> bool {
+        // A debugging form's fenceposts can be as long as the alignment.
+        let needed = layout.size().saturating_add(2 * layout.align() + SPAN_END);
+        self.limit.is_some_and(|limit| self.charged_bytes().saturating_add(needed) > limit)
     }
 
     /// Checks memory that was just returned, and fills all of it.
