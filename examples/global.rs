@@ -36,15 +36,18 @@ fn main() {
             index.entry(term).or_default().extend(numbers);
         }
     }
-    let postings: usize = index.values().map(Vec::len).sum();
-    println!("{} terms and {postings} postings in {:.0?}\n", index.len(), start.elapsed());
+    let elapsed = start.elapsed();
     println!("{}\n", GLOBAL.stats());
+    let postings: usize = index.values().map(Vec::len).sum();
+    println!(
+        "That is an index of {} terms and {postings} postings, built in {elapsed:.0?}.",
+        index.len()
+    );
 
     drop(index);
     GLOBAL.trim();
-    let stats = GLOBAL.stats();
     println!(
-        "in use after drop and trim: {} KiB",
-        (stats.reserved_bytes - stats.released_bytes) >> 10
+        "After it is dropped and trimmed, {} KiB are held.",
+        GLOBAL.stats().held_bytes() >> 10
     );
 }
