@@ -1,7 +1,6 @@
 //! A child of `fork` inherits no lock from the threads that it does not have.
 
 use std::alloc::GlobalAlloc;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
@@ -9,26 +8,11 @@ use std::time::Duration;
 use blockpool::{DebugAlloc, DebugOptions, DebugSyncPool};
 
 use crate::block::{Block, churn};
-use crate::probe::{LockHolder, on_threads};
+use crate::probe::LockHolder;
 use crate::support::Random;
-use crate::support::child::isolated;
+use crate::support::child::{isolated, survives_fork};
+use crate::support::threads::on_threads;
 use crate::{HEAP, MIB};
-
-/// Whether `work` ran to its end in a forked child.
-pub fn survives_in_child(work: impl FnOnce()) -> bool {
-    // SAFETY: the child uses only the allocators, which are meant for that, and never returns.
-    unsafe {
-        let child = libc::fork();
-        assert!(child >= 0);
-        if child == 0 {
-            // Ends a deadlock.
-            libc::alarm(60);
-            libc::_exit(catch_unwind(AssertUnwindSafe(work)).is_err().into());
-        }
-        let mut status = 0;
-        libc::waitpid(child, &raw mut status, 0) == child && status == 0
-    }
-}
 
 /// Forks while other threads churn and call `upkeep`. Each child does the same.
 fn fork_during_churn(allocator: &(impl GlobalAlloc + Sync), upkeep: impl Fn() + Sync) {
@@ -43,7 +27,7 @@ fn fork_during_churn(allocator: &(impl GlobalAlloc + Sync), upkeep: impl Fn() + 
         if n < 2 {
             let survived = (0..30).all(|_| {
                 let inherited = Block::new_in(1 + random.below(2000), allocator);
-                survives_in_child(|| {
+                survives_fork(|| {
                     drop(inherited);
                     work(&mut random);
                 })
@@ -90,7 +74,7 @@ fn children_of_the_debugging_allocator_do_too() {
 fn a_fork_waits_for_a_lock_that_is_held() {
     isolated(|| {
         let holder = LockHolder::stall();
-        let forker = thread::spawn(|| survives_in_child(|| drop(Block::many(8, MIB))));
+        let forker = thread::spawn(|| survives_fork(|| drop(Block::many(8, MIB))));
         thread::sleep(Duration::from_millis(100));
         holder.resume();
         assert!(forker.join().unwrap());

@@ -5,33 +5,12 @@ use std::sync::{Barrier, mpsc};
 use std::{fs, thread};
 
 use crate::block::{Block, churn};
-use crate::probe::{LockHolder, assert_all_returned, eventually, on_threads};
+use crate::probe::{LockHolder, assert_all_returned};
 use crate::support::child::{is_emulated, isolated, isolated_case};
+use crate::support::proc::{field, mappings, page_faults, resident_bytes};
+use crate::support::threads::{eventually, on_threads};
 use crate::support::{Random, layout};
 use crate::{HEAP, KIB, MIB};
-
-fn status_field(task: &str, name: &str) -> usize {
-    status_of(&format!("{task}/status"), name)
-}
-
-fn status_of(file: &str, name: &str) -> usize {
-    let status = fs::read_to_string(format!("/proc/{file}")).unwrap();
-    let value = status.lines().find_map(|line| line.strip_prefix(name)).unwrap();
-    value.split_whitespace().next().unwrap().parse().unwrap()
-}
-
-pub fn resident_bytes() -> usize {
-    status_field("self", "RssAnon:") * KIB
-}
-
-pub fn page_faults() -> usize {
-    // SAFETY: all zeros is a valid `rusage`, which the call fills in.
-    unsafe {
-        let mut usage: libc::rusage = std::mem::zeroed();
-        assert_eq!(libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage), 0);
-        usage.ru_minflt as usize
-    }
-}
 
 fn thread_id() -> libc::pid_t {
     // SAFETY: the call has no precondition.
@@ -40,14 +19,8 @@ fn thread_id() -> libc::pid_t {
 
 /// Whether the kernel is being asked for huge pages in the middle of the block.
 fn wants_huge_pages(block: &Block, size: usize) -> bool {
-    let holds_block = |line: &str| {
-        let (start, end) = line.split(' ').next()?.split_once('-')?;
-        let [start, end] = [start, end].map(|hex| usize::from_str_radix(hex, 16).ok());
-        Some((start?..end?).contains(&(block.as_ptr().addr() + size / 2)))
-    };
-    let maps = fs::read_to_string("/proc/self/smaps").unwrap();
-    let mut lines = maps.lines().skip_while(|line| holds_block(line) != Some(true));
-    lines.find(|line| line.starts_with("VmFlags:")).unwrap().contains(" hg")
+    let middle = block.as_ptr().addr() + size / 2;
+    mappings().iter().any(|mapping| mapping.range.contains(&middle) && mapping.has_flag("hg"))
 }
 
 #[test]
@@ -65,7 +38,7 @@ fn huge_pages_are_for_large_heaps_and_can_be_turned_off() {
         let mut blocks = Vec::with_capacity(64 * KIB);
         assert!(faults_for(&mut blocks) > 700);
         (0..2).for_each(|_| _ = faults_for(&mut blocks));
-        let has_huge_page = || status_of("self/smaps_rollup", "AnonHugePages:") > 0;
+        let has_huge_page = || field("self/smaps_rollup", "AnonHugePages:") > 0;
         let faults = faults_for(&mut blocks);
         assert!(faults < 100 || !has_huge_page(), "{faults}");
         let buffer = Block::new(16 * MIB);
@@ -113,7 +86,7 @@ fn an_address_space_limit_can_be_filled_and_then_used_in_one_piece() {
     isolated(|| {
         let (small, large) = (layout(4 * KIB, 8), layout(224 * MIB, 8));
         let mut blocks = Vec::with_capacity(512 * MIB / small.size());
-        let most = (status_field("self", "VmSize:") * KIB + 256 * MIB) as libc::rlim_t;
+        let most = (field("self/status", "VmSize:") * KIB + 256 * MIB) as libc::rlim_t;
         let limit = libc::rlimit { rlim_cur: most, rlim_max: most };
         // SAFETY: `limit` is readable, no size is zero, and each block is freed once.
         unsafe {
@@ -167,8 +140,8 @@ fn threads_that_wait_for_a_lock_go_to_sleep() {
             drop(Block::new(64));
         });
         // A yield counts as an involuntary switch.
-        let task = format!("self/task/{}", receiver.recv().unwrap());
-        eventually(|| status_field(&task, "voluntary_ctxt_switches:") > 50);
+        let status = format!("self/task/{}/status", receiver.recv().unwrap());
+        eventually(|| field(&status, "voluntary_ctxt_switches:") > 50);
         holder.resume();
         waiter.join().unwrap();
     });

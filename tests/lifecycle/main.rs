@@ -12,7 +12,7 @@ mod fork;
 #[cfg(target_os = "linux")]
 mod linux;
 mod memory;
-#[cfg(target_os = "linux")]
+#[cfg(all(target_os = "linux", not(target_feature = "crt-static")))]
 mod plugin;
 mod probe;
 mod thread_exit;

@@ -5,8 +5,9 @@ use std::alloc::GlobalAlloc;
 use blockpool::__testing::pretend_page_size;
 
 use crate::block::{Block, any_size};
-use crate::probe::{assert_all_returned, count_mappings, eventually, held_bytes, mappings};
+use crate::probe::{assert_all_returned, count_mappings, held_bytes, mappings};
 use crate::support::child::{isolated, isolated_case};
+use crate::support::threads::eventually;
 use crate::support::{Random, layout};
 use crate::{HEAP, KIB, MIB};
 
@@ -19,7 +20,7 @@ fn burst() -> Vec<Block<'static>> {
 /// Resident memory, where the system can be asked. Otherwise the heap's own figure.
 fn footprint() -> usize {
     #[cfg(target_os = "linux")]
-    return crate::linux::resident_bytes();
+    return crate::support::proc::resident_bytes();
     #[cfg(not(target_os = "linux"))]
     held_bytes()
 }
@@ -117,7 +118,7 @@ fn hovering_at_a_chunk_and_span_boundary_asks_nothing_of_the_system() {
             let state = || (mappings(), HEAP.stats().reserved_bytes, held_bytes());
             let (before, layout) = (state(), layout(size, 1));
             #[cfg(target_os = "linux")]
-            let faults = crate::linux::page_faults();
+            let faults = crate::support::proc::page_faults();
             for _ in 0..1_000_000 {
                 // SAFETY: the size is not zero, and the block is written once and freed.
                 unsafe {
@@ -129,7 +130,7 @@ fn hovering_at_a_chunk_and_span_boundary_asks_nothing_of_the_system() {
             }
             // A page that was given back meanwhile would have faulted in again.
             #[cfg(target_os = "linux")]
-            assert!(crate::linux::page_faults() - faults < 200);
+            assert!(crate::support::proc::page_faults() - faults < 200);
             assert_eq!(state(), before);
         });
     }

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 use std::{env, fs, process, thread};
 
-use crate::probe::on_threads;
-use crate::support::child::isolated;
+use crate::support::child::{isolated, survives_fork};
+use crate::support::threads::on_threads;
 
 type PooledBlocks = extern "C" fn(usize) -> usize;
 
@@ -50,7 +50,31 @@ fn a_worker_exits_and_the_host_forks_after_an_unload() {
             }
             drop(wake);
             worker.join().unwrap();
-            assert!(crate::fork::survives_in_child(|| ()));
+            assert!(survives_fork(|| ()));
+        }
+    });
+}
+
+#[test]
+#[cfg(target_env = "gnu")]
+fn an_unload_ends_the_background_thread_whether_it_works_or_sleeps() {
+    use crate::support::proc::tasks_named;
+    use crate::support::threads::eventually;
+
+    isolated(|| {
+        for blocks in [0, 100_000, 0, 1000] {
+            let (handle, pooled_blocks) = load(&library());
+            // SAFETY: the handle is open, and the symbol has this type.
+            let start: Option<extern "C" fn() -> bool> = unsafe {
+                std::mem::transmute(libc::dlsym(handle, c"start_background_release".as_ptr()))
+            };
+            assert!(start.unwrap()());
+            eventually(|| tasks_named("blockpool").len() == 1);
+            assert_eq!(pooled_blocks(blocks), blocks);
+            // SAFETY: the handle is open, and no call into the library is under way.
+            assert_eq!(unsafe { libc::dlclose(handle) }, 0);
+            assert!(open(&library(), libc::RTLD_NOLOAD).is_null(), "it is still loaded");
+            eventually(|| tasks_named("blockpool").is_empty());
         }
     });
 }

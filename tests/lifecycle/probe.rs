@@ -2,11 +2,11 @@
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
 
 use blockpool::__testing::{Request, refuse_requests};
 
 use crate::HEAP;
+use crate::support::threads::eventually;
 
 /// What the heap believes to have physical memory behind it.
 pub fn held_bytes() -> usize {
@@ -24,25 +24,6 @@ pub unsafe fn assert_all_returned() {
     HEAP.trim();
     let stats = HEAP.stats();
     assert_eq!((stats.live_blocks, stats.chunks, stats.rejected_frees), (0, 0, 0), "{stats}");
-}
-
-/// Runs `work` on `count` threads, and waits for their destructors too, as a bare scope would not.
-pub fn on_threads<R: Send>(count: usize, work: impl Fn(usize) -> R + Sync) -> Vec<R> {
-    thread::scope(|scope| {
-        let work = &work;
-        let threads: Vec<_> = (0..count).map(|n| scope.spawn(move || work(n))).collect();
-        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
-    })
-}
-
-/// Polls, for much longer than a loaded machine needs.
-#[track_caller]
-pub fn eventually(mut holds: impl FnMut() -> bool) {
-    let start = Instant::now();
-    while !holds() {
-        assert!(start.elapsed() < Duration::from_secs(60), "it never happened");
-        thread::sleep(Duration::from_millis(1));
-    }
 }
 
 static MAPPINGS: AtomicUsize = AtomicUsize::new(0);

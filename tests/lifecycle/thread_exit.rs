@@ -5,8 +5,9 @@ use std::sync::Mutex;
 use std::thread;
 
 use crate::block::Block;
-use crate::probe::{LockHolder, assert_all_returned, count_mappings, mappings, on_threads};
+use crate::probe::{LockHolder, assert_all_returned, count_mappings, mappings};
 use crate::support::child::isolated;
+use crate::support::threads::on_threads;
 use crate::{HEAP, KIB, MIB};
 
 type Work = Box<dyn FnOnce()>;

@@ -10,9 +10,10 @@ use blockpool::SyncPool;
 use blockpool::backing::Buffer;
 
 use crate::block::{Block, any_size, churn};
-use crate::probe::{assert_all_returned, held_bytes, on_threads};
+use crate::probe::{assert_all_returned, held_bytes};
 use crate::support::Random;
 use crate::support::child::{isolated, isolated_case};
+use crate::support::threads::on_threads;
 use crate::{HEAP, KIB, MIB};
 
 #[test]

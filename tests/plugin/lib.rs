@@ -3,6 +3,12 @@
 #[global_allocator]
 static GLOBAL: blockpool::PoolAlloc = blockpool::PoolAlloc::new();
 
+/// Whether the library's background thread is running.
+#[unsafe(no_mangle)]
+pub extern "C" fn start_background_release() -> bool {
+    GLOBAL.start_background_release().is_ok()
+}
+
 /// Allocates `count` blocks, and returns how many of them were pooled.
 #[unsafe(no_mangle)]
 pub extern "C" fn pooled_blocks(count: usize) -> usize {

@@ -3,7 +3,10 @@
 #![allow(dead_code, reason = "each test crate uses its own part")]
 
 pub mod child;
+#[cfg(target_os = "linux")]
+pub mod proc;
 pub mod spy;
+pub mod threads;
 
 use std::alloc::Layout;
 

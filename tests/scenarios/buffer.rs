@@ -1,0 +1,98 @@
+//! Blocks of the heap, touched only as far as a test says.
+
+use std::alloc::GlobalAlloc;
+use std::ptr::NonNull;
+
+use crate::HEAP;
+use crate::support::layout;
+
+/// Invariant: it owns `size` bytes from the heap, at this alignment.
+pub struct Buffer<const ALIGN: usize = 1> {
+    start: NonNull<u8>,
+    size: usize,
+}
+
+// SAFETY: the bytes are the buffer's alone.
+unsafe impl<const ALIGN: usize> Send for Buffer<ALIGN> {}
+
+impl Buffer {
+    pub fn untouched(size: usize) -> Self {
+        Self::aligned(size)
+    }
+
+    #[cfg_attr(not(target_os = "linux"), expect(dead_code))]
+    pub fn zeroed(size: usize) -> Self {
+        assert!(size > 0);
+        // SAFETY: the size is not zero.
+        let start = NonNull::new(unsafe { HEAP.alloc_zeroed(layout(size, 1)) }).expect("a block");
+        Self { start, size }
+    }
+
+    pub fn filled(size: usize) -> Self {
+        Self::untouched(size).written(size)
+    }
+
+    /// So many bytes in filled buffers of one size.
+    pub fn many(total: usize, size: usize) -> Vec<Self> {
+        (0..total / size).map(|_| Self::filled(size)).collect()
+    }
+}
+
+impl<const ALIGN: usize> Buffer<ALIGN> {
+    pub fn aligned(size: usize) -> Self {
+        assert!(size > 0);
+        // SAFETY: the size is not zero.
+        let start = NonNull::new(unsafe { HEAP.alloc(layout(size, ALIGN)) }).expect("a block");
+        Self { start, size }
+    }
+
+    #[cfg_attr(not(target_os = "linux"), expect(dead_code))]
+    pub fn address(&self) -> usize {
+        self.start.addr().get()
+    }
+
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// Writes the first `len` bytes.
+    pub fn written(self, len: usize) -> Self {
+        self.fill(0, len);
+        self
+    }
+
+    fn fill(&self, from: usize, to: usize) {
+        assert!(from <= to && to <= self.size);
+        // SAFETY: the range is in the block.
+        unsafe { self.start.add(from).write_bytes(1, to - from) };
+        std::hint::black_box(self.start);
+    }
+
+    /// Returns whether the buffer moved.
+    pub fn resize(&mut self, size: usize) -> bool {
+        assert!(size > 0);
+        // SAFETY: the struct's invariant, and the size is not zero.
+        let start = unsafe { HEAP.realloc(self.start.as_ptr(), layout(self.size, ALIGN), size) };
+        self.size = size;
+        std::mem::replace(&mut self.start, NonNull::new(start).expect("a block")) != self.start
+    }
+
+    /// `resize`, with the new part filled.
+    pub fn extend_to(&mut self, size: usize) -> bool {
+        let (old, moved) = (self.size, self.resize(size));
+        self.fill(old, size);
+        moved
+    }
+}
+
+impl<const ALIGN: usize> Drop for Buffer<ALIGN> {
+    fn drop(&mut self) {
+        // SAFETY: the struct's invariant.
+        unsafe { HEAP.dealloc(self.start.as_ptr(), layout(self.size, ALIGN)) };
+    }
+}
+
+/// What a server does for one small request.
+pub fn small_request() {
+    drop([24, 24, 64, 64, 100, 200, 500, 1000].map(Buffer::filled));
+}

@@ -1,0 +1,106 @@
+//! The heap in a sandbox, and with huge pages off.
+
+use blockpool::__testing::LARGEST_POOLED;
+
+use crate::buffer::{Buffer, small_request};
+use crate::sandbox::{ALLOW, KILL, REFUSE, filter_calls, native};
+use crate::sleepers::Sleeper;
+use crate::support::proc::{field, huge_page_mode_is, mappings};
+use crate::support::threads::on_threads;
+use crate::watch::{Footprint, where_allowed};
+use crate::{HEAP, KIB, MIB};
+
+/// Does everything that would get huge pages, calls `look`, and gives the memory back.
+fn work(look: impl FnOnce()) {
+    let mut growing = Buffer::filled(MIB);
+    (1..4).for_each(|doublings| _ = growing.extend_to(MIB << doublings));
+    let blocks = [64, 64 * KIB, 8 * MIB].map(|size| Buffer::many(16 * MIB, size));
+    let oversized = Buffer::untouched(LARGEST_POOLED + 1);
+    look();
+    drop((growing, blocks, oversized));
+    drop(Buffer::zeroed(8 * MIB));
+    HEAP.trim();
+    assert_eq!(HEAP.stats().held_bytes(), 0);
+}
+
+fn forbid_by_environment() {
+    // SAFETY: the process's other thread only waits for this test.
+    unsafe { std::env::set_var("BLOCKPOOL_HUGE_PAGES", "0") };
+}
+
+#[test]
+fn with_huge_pages_off_the_only_advice_is_to_release() {
+    let ways: [(_, fn()); 2] =
+        [("call", || HEAP.set_huge_pages(false)), ("variable", forbid_by_environment)];
+    for (name, turn_off) in ways {
+        where_allowed(name, || {
+            turn_off();
+            let opting_out = if huge_page_mode_is("always") { ALLOW } else { KILL };
+            let rules = [
+                (libc::SYS_madvise, Some(libc::MADV_DONTNEED), ALLOW),
+                (libc::SYS_madvise, Some(libc::MADV_NOHUGEPAGE), opting_out),
+                (libc::SYS_madvise, Some(libc::MADV_HUGEPAGE), KILL),
+                // musl's own allocator gives other advice.
+                (libc::SYS_madvise, None, if cfg!(target_env = "gnu") { KILL } else { ALLOW }),
+            ];
+            filter_calls(&rules, ALLOW)?;
+            work(|| ());
+            Ok(())
+        });
+    }
+}
+
+#[test]
+fn the_variable_overrules_the_program() {
+    where_allowed("isolated", || {
+        native()?;
+        forbid_by_environment();
+        HEAP.set_huge_pages(true);
+        work(|| {
+            assert!(!mappings().iter().any(|mapping| mapping.has_flag("hg")));
+            // In that mode the C library's own memory has them.
+            assert!(
+                huge_page_mode_is("always") || field("self/smaps_rollup", "AnonHugePages:") == 0
+            );
+        });
+        Ok(())
+    });
+}
+
+/// The list is the one in `docs/platforms.md`.
+#[test]
+#[cfg(target_pointer_width = "64")]
+fn the_documented_calls_are_all_that_it_makes() {
+    use libc::*;
+
+    where_allowed("isolated", || {
+        #[cfg(target_arch = "x86_64")]
+        let open = [SYS_open, SYS_openat, SYS_fcntl];
+        #[cfg(not(target_arch = "x86_64"))]
+        let open = [SYS_openat, SYS_fcntl];
+        let once = [SYS_read, SYS_close, SYS_sched_getaffinity];
+        let memory = [SYS_mmap, SYS_mprotect, SYS_munmap, SYS_madvise, SYS_mincore, SYS_membarrier];
+        let time = [SYS_clock_gettime, SYS_sched_yield, SYS_nanosleep, SYS_clock_nanosleep];
+        let fallback = [SYS_brk, SYS_mremap];
+        let test = [SYS_write, SYS_sigaltstack, SYS_exit_group];
+        let calls = [&open[..], &once, &memory, &time, &fallback, &test].concat();
+        filter_calls(&Vec::from_iter(calls.into_iter().map(|call| (call, None, ALLOW))), KILL)?;
+        work(|| ());
+        Ok(())
+    });
+}
+
+#[test]
+fn without_a_fence_only_the_caches_of_sleepers_stay() {
+    where_allowed("isolated", || {
+        filter_calls(&[(libc::SYS_membarrier, None, REFUSE)], ALLOW)?;
+        let (footprint, _sleeper) = (Footprint::from_now(), Sleeper::after(small_request));
+        let cached = HEAP.stats().cached_bytes;
+        on_threads(2, |_| drop(Buffer::many(32 * MIB, KIB)));
+        drop(Buffer::many(32 * MIB, KIB));
+        HEAP.trim();
+        assert!(cached > 0 && HEAP.stats().cached_bytes == cached, "{cached}\n{}", HEAP.stats());
+        footprint.assert_under(4);
+        Ok(())
+    });
+}

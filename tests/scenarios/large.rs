@@ -1,0 +1,186 @@
+//! Large buffers that are reused, grown and dropped.
+
+use blockpool::__testing::LARGEST_POOLED;
+
+use crate::buffer::Buffer;
+use crate::support::Random;
+use crate::support::child::{isolated, isolated_case};
+use crate::watch::{Footprint, Purges, with_each_page_size};
+use crate::{HEAP, KIB, MIB};
+
+#[test]
+fn buffers_that_are_filled_and_dropped_keep_their_pages() {
+    with_each_page_size(|| {
+        for size in [1025 * KIB, 3 * MIB + 1] {
+            let round = || drop([size; 3].map(Buffer::filled));
+            (0..3).for_each(|_| round());
+            let purges = Purges::during(|| (0..60).for_each(|_| round()));
+            // A stall of the machine can cost a round.
+            assert!(purges.bytes <= 2 * 3 * size as u64, "{size}: {purges:?}");
+        }
+        assert_eq!(HEAP.stats().forwarded_requests, 0);
+    });
+}
+
+#[test]
+fn any_work_that_repeats_soon_stops_releasing() {
+    for seed in 0..16 {
+        isolated_case(seed, || {
+            let most = [300 * KIB, 2 * MIB, 6 * MIB, LARGEST_POOLED / 4][seed % 4];
+            let round = || {
+                let (mut random, mut buffers) = (Random::new(seed as u64), Vec::new());
+                for _ in 0..(2 + seed / 4 * 6) * 8 * MIB / most + 4 {
+                    buffers.push(Buffer::untouched(1 + random.below(most)));
+                    let (pick, size) = (random.below(buffers.len()), 1 + random.below(most));
+                    match random.below(4) {
+                        0 => drop(buffers.swap_remove(pick)),
+                        1 if size < MIB => _ = buffers[pick].resize(size),
+                        _ => {}
+                    }
+                }
+            };
+            // With huge pages, new memory is purged before it is used.
+            HEAP.set_huge_pages(false);
+            let purges = Vec::from_iter((0..40).map(|_| Purges::during(round).bytes / MIB as u64));
+            let releasing = purges.iter().filter(|&&mebibytes| mebibytes > 0).count();
+            assert!(releasing <= 8, "{purges:?}");
+        });
+    }
+}
+
+#[test]
+fn an_aligned_buffer_that_grows_in_small_steps_is_copied_a_linear_total() {
+    isolated(|| {
+        const STEP: usize = 256 * KIB;
+        let (full, mut buffer) = (LARGEST_POOLED.min(32 * MIB), Buffer::<64>::aligned(STEP));
+        let (mut copied, mut neighbours) = (0, Vec::new());
+        while buffer.size() < full {
+            let old = buffer.size();
+            copied += if buffer.extend_to(old + STEP) { old } else { 0 };
+            // Something is always in the way.
+            neighbours.push(Buffer::untouched(STEP + 1));
+        }
+        assert!(copied <= 4 * full, "{copied}");
+    });
+}
+
+#[test]
+fn a_buffer_shrinks_in_place_and_grows_back_into_what_it_gave_up() {
+    fn check<const ALIGN: usize>() {
+        let mut buffer = Buffer::<ALIGN>::aligned(12 * MIB).written(12 * MIB);
+        for size in [5 * MIB + 1, 300 * KIB, 2 * MIB, 12 * MIB, MIB] {
+            assert!(!buffer.resize(size), "to {size} at {ALIGN}");
+            HEAP.trim();
+            let stats = HEAP.stats();
+            assert_eq!(stats.live_bytes, size.next_multiple_of(32 * KIB));
+            assert!(stats.held_bytes() < size + 256 * KIB, "{stats}");
+        }
+    }
+    isolated(|| {
+        check::<1>();
+        check::<64>();
+        check::<{ 32 * KIB }>();
+    });
+}
+
+#[test]
+fn freed_neighbours_merge_and_serve_any_size() {
+    isolated(|| {
+        // The first block keeps the chunk that the others come from.
+        let mut anchor = Buffer::untouched(16 * MIB);
+        anchor.resize(MIB);
+        let (mut random, reserved) = (Random::new(1), HEAP.stats().reserved_bytes);
+        for size in [300 * KIB, MIB + 1, 15 * MIB, 700 * KIB, 7 * MIB] {
+            let count = 15 * MIB / size.next_multiple_of(64 * KIB);
+            let mut buffers = Vec::from_iter((0..count).map(|_| Buffer::untouched(size)));
+            while !buffers.is_empty() {
+                buffers.swap_remove(random.below(buffers.len()));
+            }
+            assert_eq!(HEAP.stats().reserved_bytes, reserved, "{size}");
+        }
+    });
+}
+
+#[test]
+fn the_last_buffer_does_not_pin_those_before_it() {
+    isolated(|| {
+        let (footprint, mut random) = (Footprint::from_now(), Random::new(2));
+        drop(Buffer::filled(16 * MIB));
+        let mut buffers =
+            Vec::from_iter((0..100).map(|_| Buffer::filled(2 * MIB + random.below(6 * MIB))));
+        buffers.drain(..99);
+        HEAP.trim();
+        footprint.assert_under(20);
+    });
+}
+
+#[cfg(all(target_os = "linux", target_pointer_width = "64"))]
+mod address_space {
+    use blockpool::__testing::slow_calls;
+
+    use super::*;
+    use crate::sandbox::native;
+    use crate::support::proc::mappings;
+    use crate::watch::where_allowed;
+
+    #[test]
+    #[cfg(target_env = "gnu")]
+    fn an_oversized_buffer_grows_without_a_copy() {
+        use crate::support::proc::field;
+
+        where_allowed("isolated", || {
+            native()?;
+            let mut buffer = Buffer::filled(LARGEST_POOLED);
+            // Leaving the pools is a copy. With glibc's header, the size is whole huge pages.
+            buffer.resize(2 * LARGEST_POOLED - 16);
+            HEAP.trim();
+            let mut buffer = buffer.written(2 * LARGEST_POOLED - 16);
+            buffer.extend_to(2 * LARGEST_POOLED + MIB);
+            let peak = field("self/status", "VmHWM:") * KIB;
+            assert!(peak < 2 * LARGEST_POOLED + 16 * MIB, "{peak}");
+            Ok(())
+        });
+    }
+
+    #[test]
+    fn mappings_are_in_proportion_to_chunks() {
+        where_allowed("isolated", || {
+            native()?;
+            let before = mappings().len();
+            let mut buffers = Vec::from_iter((0..1000).map(|_| Buffer::untouched(2 * MIB)));
+            for buffer in buffers.iter_mut().step_by(2) {
+                buffer.resize(4 * MIB);
+            }
+            let (added, chunks) = (mappings().len() - before, HEAP.stats().chunks);
+            assert!(added <= 2 * chunks + 48, "{added} mappings for {chunks} chunks");
+            Ok(())
+        });
+    }
+
+    #[test]
+    fn frees_stay_on_the_fast_path_wherever_the_chunks_land() {
+        where_allowed("isolated", || {
+            const GAP: usize = 8 << 30;
+            let near = Buffer::filled(64);
+            let flags = libc::MAP_PRIVATE | libc::MAP_ANON | libc::MAP_NORESERVE;
+            // SAFETY: the mapping is new, and never used.
+            let gap =
+                unsafe { libc::mmap(std::ptr::null_mut(), GAP, libc::PROT_NONE, flags, -1, 0) };
+            if gap == libc::MAP_FAILED {
+                return Err("there is no room for 8 GiB of addresses");
+            }
+            let mut between = Buffer::many(MIB, 64);
+            while between.last().unwrap().address().abs_diff(near.address()) < GAP {
+                assert!(between.len() < 256 * MIB / 64, "no chunk lands beyond the gap");
+                between.push(Buffer::filled(64));
+            }
+            let (mut pair, before) = ([near, between.pop().unwrap()], slow_calls());
+            for _ in 0..10_000 {
+                drop(pair);
+                pair = [64; 2].map(Buffer::filled);
+            }
+            assert!(slow_calls() - before < 200, "{}", slow_calls() - before);
+            Ok(())
+        });
+    }
+}
