@@ -16,7 +16,7 @@ struct Recipe {
     sets: &'static [&'static str],
 }
 
-const RECIPES: [Recipe; 11] = [
+const RECIPES: [Recipe; 13] = [
     Recipe::peer("system", ""),
     Recipe::peer("mimalloc", "mimalloc"),
     Recipe::peer("jemalloc", "tikv-jemallocator"),
@@ -27,6 +27,8 @@ const RECIPES: [Recipe; 11] = [
     Recipe::subject("blockpool-small-pages", &[]),
     Recipe::subject("blockpool-sampled", &[]),
     Recipe::subject("blockpool-debug", &[]),
+    Recipe::with_profiler("blockpool-profiler-stopped"),
+    Recipe::with_profiler("blockpool-profiling"),
     Recipe { name: "floor", feature: "", role: Role::Floor, sets: &["default"] },
 ];
 
@@ -37,6 +39,10 @@ impl Recipe {
 
     const fn subject(name: &'static str, sets: &'static [&'static str]) -> Self {
         Self { name, feature: "blockpool", role: Role::Subject, sets }
+    }
+
+    const fn with_profiler(name: &'static str) -> Self {
+        Self { feature: "blockpool-profile", ..Self::subject(name, &[]) }
     }
 
     fn answers_to(&self, name: &str) -> bool {
