@@ -13,7 +13,22 @@ static GLOBAL: blockpool::PoolAlloc = blockpool::PoolAlloc::new();
 use std::alloc::{GlobalAlloc, Layout};
 
 use allocator_api2::alloc::Allocator;
-use blockpool::{DebugPool, Measure, Pool};
+use blockpool::{DebugPool, Measure, Pool, ProfileOptions};
+
+suite::sites!(site_a);
+
+#[test]
+fn large_and_forwarded_blocks_are_estimated_without_bias() {
+    support::child::isolated(|| {
+        for size in [1 << 20, blockpool::__testing::LARGEST_POOLED + 1] {
+            GLOBAL.start_profiling(ProfileOptions::new().interval(size));
+            (0..2000).for_each(|_| drop(site_a(size)));
+            let stacks = suite::Stacks::now();
+            suite::assert_estimates(stacks.through("site_a", Measure::Allocated), size, 2000, size);
+            assert_eq!(stacks.through("site_a", Measure::Live), (0, 0));
+        }
+    });
+}
 
 #[test]
 fn the_allocator_trait_is_profiled_but_owned_pools_are_not() {

@@ -9,6 +9,7 @@ use inferno::flamegraph::color::{BasicPalette, Palette};
 use inferno::flamegraph::{self, Options};
 
 use super::named::Named;
+use super::table::size;
 
 /// inferno takes a graph of nothing for an error.
 const EMPTY: &str = r#"<svg xmlns="http://www.w3.org/2000/svg" width="400" height="40">
@@ -29,7 +30,8 @@ pub(super) fn draw(named: &Named) -> io::Result<Vec<u8>> {
         return Ok(EMPTY.into());
     }
     let mut options = Options::default();
-    options.title = format!("Heap bytes, {}", named.measure.label());
+    let total = size(by_names.values().copied().map(i128::from).sum());
+    options.title = format!("Heap profile: {total} {}", named.measure.label());
     options.subtitle = named.caveat();
     options.count_name = "bytes".into();
     options.colors = Palette::Basic(BasicPalette::Mem);

@@ -19,7 +19,7 @@ pub(super) fn lay_out(named: &Named, most_rows: usize) -> String {
     let mut lines = Vec::from([match named.snapshot.interval {
         0 => return "No heap profile: profiling has not been started.".into(),
         1 => "Heap profile of every allocation".into(),
-        bytes => format!("Heap profile, estimated from a sample every {}", size(bytes as i64)),
+        bytes => format!("Heap profile, estimated from a sample every {}", size(bytes as i128)),
     }]);
     lines.extend(named.caveat());
     lines.push(COLUMNS.map(|measure| cell(measure.label(), "blocks")).concat());
@@ -56,10 +56,10 @@ fn cell(bytes: &str, blocks: &str) -> String {
 
 fn figures(counts: Counts) -> String {
     let amounts = COLUMNS.map(|measure| counts.get(measure));
-    amounts.map(|amount| cell(&size(amount.bytes), &amount.blocks.to_string())).concat()
+    amounts.map(|amount| cell(&size(amount.bytes.into()), &amount.blocks.to_string())).concat()
 }
 
-fn size(bytes: i64) -> String {
+pub(super) fn size(bytes: i128) -> String {
     let magnitude = Size(bytes.unsigned_abs().try_into().unwrap_or(usize::MAX)).to_string();
     format!("{}{}", if bytes < 0 { "-" } else { "" }, magnitude.trim())
 }

@@ -229,19 +229,6 @@ fn threads_that_allocate_less_than_an_interval_are_estimated_without_bias() {
 }
 
 #[test]
-fn large_and_forwarded_blocks_are_estimated_without_bias() {
-    isolated(|| {
-        for size in [MIB, blockpool::__testing::LARGEST_POOLED + 1] {
-            GLOBAL.start_profiling(ProfileOptions::new().interval(size));
-            (0..400).for_each(|_| drop(site_a(size)));
-            let stacks = Stacks::now();
-            assert_estimates(stacks.through("site_a", Allocated), size, 400, size);
-            assert_eq!(stacks.through("site_a", Live), (0, 0));
-        }
-    });
-}
-
-#[test]
 fn blocks_that_the_fast_path_serves_are_estimated_without_bias() {
     isolated(|| {
         // From nearly every allocation being looked at, to nearly none.

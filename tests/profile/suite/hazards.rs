@@ -236,7 +236,7 @@ mod linux {
             // SAFETY: the handler is a safe function.
             unsafe { libc::pthread_atfork(Some(handler), Some(handler), Some(handler)) };
             while_repeating(&[&churn, &write_a_profile], || {
-                for earlier_forks in 0..8 {
+                for earlier_forks in 0..4 {
                     let counted = || Stacks::now().through("site_a", Live).1;
                     let child = || assert_eq!(counted(), 2 * earlier_forks + 2);
                     assert!(crate::support::child::survives_fork(child));

@@ -39,7 +39,7 @@ fn a_stack_runs_from_the_program_s_line_to_its_thread_with_inlined_frames() {
         black_box(inner())
     }
     profiled(|| {
-        let (_text, line) = std::thread::spawn(|| outer()).join().unwrap();
+        let (_text, line) = std::thread::spawn(|| black_box(outer())).join().unwrap();
         let stacks = Stacks::now();
         let (frames, _) = stacks.iter().find(|(_, stack)| stack["eb"] == 12_345).unwrap();
         let [first, second, closure] = frames[..] else { panic!("{frames:#?}") };
@@ -66,7 +66,8 @@ fn the_table_and_the_graph_follow_the_chosen_measure() {
         let profile = profile.ranked_by(Allocated);
         let table = format!("{profile:.1}");
         assert!(table.contains("site_b") && !table.contains("site_a"), "{table}");
-        assert!(svg(&profile).contains("site_b (5,242,880 bytes"));
+        let graph = svg(&profile);
+        assert!(graph.contains("site_b (5,242,880 bytes") && graph.contains("8.0 MiB allocated"));
     });
 }
 
