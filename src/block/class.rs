@@ -26,6 +26,16 @@ impl SizeClass {
     pub(crate) const COUNT: usize =
         Self::SMALL_COUNT + LARGE_STEPS * (Self::MAX / Self::SMALL_MAX).ilog2() as usize;
 
+    #[cfg(feature = "std")]
+    pub(crate) const ALL: [Self; Self::COUNT] = {
+        let (mut all, mut index) = ([Self(0); _], 0);
+        while index < all.len() {
+            all[index] = Self(index as u8);
+            index += 1;
+        }
+        all
+    };
+
     /// The class of a small layout. `None` for a size of zero.
     #[inline(always)]
     pub(crate) const fn of_small(layout: Layout) -> Option<Self> {
@@ -33,7 +43,7 @@ impl SizeClass {
         if last >= Self::SMALL_MAX {
             return None;
         }
-        Some(Self(SMALL_INDEX[last / GRAIN]))
+        Some(Self(TABLES.small_classes[last / GRAIN]))
     }
 
     /// `None` for a size of zero, and above the largest class.
@@ -80,7 +90,12 @@ impl SizeClass {
 
     #[inline(always)]
     pub(crate) const fn stride(self) -> Stride {
-        *self.entry(STRIDES)
+        let Tables { inverses, shifts, sizes, .. } = TABLES;
+        Stride {
+            inverse: *self.entry(inverses),
+            shift: *self.entry(shifts),
+            bytes: *self.entry(sizes) as usize,
+        }
     }
 
     #[inline(always)]
@@ -95,32 +110,34 @@ const fn last_byte(layout: Layout) -> usize {
     layout.size().wrapping_sub(1) | (layout.align() - 1)
 }
 
-// Constants, not statics, so that a size known at compile time folds in the caller's crate.
-const STRIDES: &[Stride; SizeClass::COUNT] = &{
-    let mut strides = [Stride::new(GRAIN); SizeClass::COUNT];
-    let mut index = 1;
-    while index < SizeClass::COUNT {
-        let previous = strides[index - 1].bytes();
-        let steps = if previous < SizeClass::SMALL_MAX { SMALL_STEPS } else { LARGE_STEPS };
-        let step = (1 << previous.ilog2()) / steps;
-        strides[index] = Stride::new(previous + if step < GRAIN { GRAIN } else { step });
-        index += 1;
-    }
-    assert!(strides[SizeClass::COUNT - 1].bytes() == SizeClass::MAX);
-    strides
-};
+/// Side by side, so that the fast paths reach them all from one address, with the class as index.
+struct Tables {
+    small_classes: [u8; SizeClass::SMALL_MAX / GRAIN],
+    inverses: [usize; SizeClass::COUNT],
+    shifts: [u8; SizeClass::COUNT],
+    sizes: [u32; SizeClass::COUNT],
+}
 
-const SMALL_INDEX: &[u8; SizeClass::SMALL_MAX / GRAIN] = &{
-    let mut table = [0; SizeClass::SMALL_MAX / GRAIN];
-    let (mut grain, mut class) = (0, 0);
-    while grain < table.len() {
-        if grain * GRAIN >= STRIDES[class].bytes() {
-            class += 1;
+// A constant, not a static, so that a size known at compile time folds in the caller's crate.
+const TABLES: &Tables = &{
+    let mut tables =
+        Tables { small_classes: [0; _], inverses: [0; _], shifts: [0; _], sizes: [0; _] };
+    let (mut class, mut grain, mut size) = (0, 0, GRAIN);
+    while class < SizeClass::COUNT {
+        let stride = Stride::new(size);
+        (tables.inverses[class], tables.shifts[class]) = (stride.inverse, stride.shift);
+        tables.sizes[class] = size as u32;
+        while grain * GRAIN < size && grain < tables.small_classes.len() {
+            tables.small_classes[grain] = class as u8;
+            grain += 1;
         }
-        table[grain] = class as u8;
-        grain += 1;
+        let steps = if size < SizeClass::SMALL_MAX { SMALL_STEPS } else { LARGE_STEPS };
+        let step = (1 << size.ilog2()) / steps;
+        size += if step < GRAIN { GRAIN } else { step };
+        class += 1;
     }
-    table
+    assert!(tables.sizes[SizeClass::COUNT - 1] as usize == SizeClass::MAX);
+    tables
 };
 
 #[cfg(test)]

@@ -7,11 +7,11 @@ use super::free_list::Block;
 /// A block size, with the constants that divide by it exactly.
 #[derive(Clone, Copy)]
 pub(crate) struct Stride {
-    /// The inverse of the size's odd factor, modulo the word size.
-    inverse: usize,
+    /// Minus the inverse of the size's odd factor, modulo the word size.
+    pub(super) inverse: usize,
     /// The exponent of the size's even factor.
-    shift: u32,
-    bytes: usize,
+    pub(super) shift: u8,
+    pub(super) bytes: usize,
 }
 
 impl Stride {
@@ -24,7 +24,7 @@ impl Stride {
         while odd.wrapping_mul(inverse) != 1 {
             inverse = inverse.wrapping_mul(2usize.wrapping_sub(odd.wrapping_mul(inverse)));
         }
-        Self { inverse, shift, bytes }
+        Self { inverse: inverse.wrapping_neg(), shift: shift as u8, bytes }
     }
 
     #[inline(always)]
@@ -32,13 +32,14 @@ impl Stride {
         self.bytes
     }
 
-    /// `offset / bytes` if that is exact, and otherwise more than `usize::MAX / bytes`.
+    /// `(address - base) / bytes` if that is exact, and otherwise more than `usize::MAX / bytes`.
     ///
     /// The map is a bijection on words that sends the multiples of the size to their quotients,
     /// so every other offset lands above all of those.
     #[inline(always)]
-    const fn exact_quotient(self, offset: usize) -> usize {
-        offset.wrapping_mul(self.inverse).rotate_right(self.shift)
+    const fn exact_quotient(self, address: usize, base: usize) -> usize {
+        // Negating both factors saves the fast path a copy of the address.
+        base.wrapping_sub(address).wrapping_mul(self.inverse).rotate_right(self.shift as u32)
     }
 }
 
@@ -63,8 +64,16 @@ impl Slots {
     /// The index of the block that starts at `address`. One comparison tests range and boundary.
     #[inline(always)]
     pub(crate) fn index_of(self, address: usize) -> Option<usize> {
-        let index = self.stride.exact_quotient(address.wrapping_sub(self.base.addr()));
+        let index = self.stride.exact_quotient(address, self.base.addr());
         (index < self.count).then_some(index)
+    }
+
+    /// The group that the block at `index` is in, when the row is cut into groups of `len`.
+    #[inline(always)]
+    pub(crate) fn group_of(self, index: usize, len: usize) -> Self {
+        let first = index.min(self.count) / len * len;
+        let base = self.base.wrapping_add(first * self.stride.bytes);
+        Self { base, count: (self.count - first).min(len), ..self }
     }
 
     /// The block that starts at `address`, with the pool's provenance and not the caller's.
@@ -109,7 +118,7 @@ mod tests {
         #[test]
         fn the_quotient_agrees_with_division(bytes in 1..5000usize, near: u16, far: usize) {
             for offset in [usize::from(near), far, far / bytes * bytes, !usize::from(near)] {
-                let quotient = Stride::new(bytes).exact_quotient(offset);
+                let quotient = Stride::new(bytes).exact_quotient(offset.wrapping_add(far), far);
                 if offset % bytes == 0 {
                     prop_assert_eq!(quotient, offset / bytes);
                 } else {

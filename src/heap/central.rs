@@ -9,12 +9,11 @@ use super::shards::{LockKind, MOST_SHARDS, Shard, Trip, locked};
 use super::{limit, pages};
 use crate::block::{Block, SizeClass};
 use crate::memory::{Lock, os};
-use crate::span::{CentralList, Run, Span, Tag, Taken};
+use crate::report::{Fault, MisuseKind};
+use crate::span::{CentralList, Emptied, Fit, Span, Tag, Taken};
 
 /// Taking from another shard shares its spans' cache lines, which is worth it only for this much.
 const PLENTY_BYTES: usize = 64 << 10;
-/// How many emptied spans are gathered under one lock.
-const RETIRED_AT_ONCE: usize = 16;
 
 #[repr(align(64))]
 struct Shared {
@@ -84,12 +83,13 @@ pub(super) fn fetch(
     blocks: &mut [MaybeUninit<Block>],
     trip: &Trip,
 ) -> Option<Fetched> {
+    let wanted = blocks.len();
     // SAFETY: no span is added.
     let mut take_from = |shard| unsafe { take(shard, class, None, blocks) };
     if let Some(fetched) = take_from(trip.shard) {
         return Some(fetched);
     }
-    let slices = pages::whole_pages(Span::slices_for(class, 1, SLICE));
+    let slices = pages::whole_pages(Span::slices_for(class, wanted, SLICE));
     let taken = match pages::take_resident(slices, trip) {
         Some(taken) => taken,
         None => {
@@ -157,41 +157,42 @@ pub(super) fn is_for_samples(block: Block) -> bool {
 ///
 /// # Safety
 /// The blocks are the caller's to give up, or else misuse that their tags or bitmaps show.
-#[inline]
 pub(super) unsafe fn give(class: SizeClass, mut blocks: &mut [Block], trip: &Trip) {
-    let shard_of = |tag: Option<&Tag>| Shard::from_byte(tag.map_or(0, Tag::shard));
-    while let Some(first) = blocks.first() {
-        let shard = shard_of(address_map::any_tag(first.address()));
-        let (mut retired, mut retired_count) = ([MaybeUninit::<Run>::uninit(); RETIRED_AT_ONCE], 0);
-        let (mut next, mut kept) = (0, 0);
+    let shard_of = |block: Block| {
+        Shard::from_byte(address_map::any_tag(block.address()).map_or(0, Tag::shard))
+    };
+    let emptied = Emptied::new();
+    while let Some(shard) = blocks.first().copied().map(shard_of) {
+        let (mut next, mut for_other_shards) = (0, 0);
         with_list(shard, class, |list| {
-            while let Some(rest @ &[block, ..]) = blocks.get(next..) {
-                let tag = address_map::any_tag(block.address());
-                if shard_of(tag) != shard || retired_count == RETIRED_AT_ONCE {
-                    blocks.swap(kept, next);
-                    (next, kept) = (next + 1, kept + 1);
-                    continue;
+            while let Some(rest) = blocks.get(next..) {
+                // SAFETY: the list is the class's and the shard's.
+                next += unsafe {
+                    list.give((class, shard.to_byte()), rest, address_map::any_tag, &emptied)
+                };
+                let Some(&refused) = blocks.get(next) else { break };
+                // The first block's shard can differ only through misuse, which must not loop.
+                if next > 0 && shard_of(refused) != shard {
+                    blocks.swap(for_other_shards, next);
+                    for_other_shards += 1;
+                } else {
+                    trip.faults.note(why_refused(class, refused));
                 }
-                // SAFETY: a span of this class and shard is this list's.
-                let outcome = tag.map(|tag| unsafe {
-                    list.give((tag, class, shard.to_byte()), rest, &trip.faults)
-                });
-                let (given, emptied) = outcome.unwrap_or((0, None));
-                if given == 0 {
-                    trip.faults.note(Tag::diagnose(block.address(), SLICE, address_map::tag));
-                }
-                if let (Some(run), Some(place)) = (emptied, retired.get_mut(retired_count)) {
-                    place.write(run);
-                    retired_count += 1;
-                }
-                next += given.max(1);
+                next += 1;
             }
         });
-        for run in retired.iter().take(retired_count) {
-            // SAFETY: so many were written, each an empty span.
-            unsafe { pages::put(run.assume_init(), false, trip) };
-        }
-        blocks = blocks.get_mut(..kept).unwrap_or_default();
+        blocks = blocks.get_mut(..for_other_shards).unwrap_or_default();
+    }
+    // SAFETY: the runs hold no blocks.
+    emptied.for_each(|run| unsafe { pages::put(run, false, trip) });
+}
+
+#[cold]
+fn why_refused(class: SizeClass, block: Block) -> Fault {
+    let address = block.address();
+    match address_map::tag(address).and_then(|tag| tag.block_at(address, Fit::Class(class))) {
+        Some(_) => Fault::new(MisuseKind::DoubleFree, address),
+        None => Tag::diagnose(address, SLICE, address_map::tag),
     }
 }
 
@@ -226,10 +227,10 @@ pub(super) fn release_free_pages(trip: &Trip) {
                     .filter(|&pages| os::discard(pages))
                     .map(|pages| pages.len())
                     .sum();
-                let (more, emptied) =
-                    with_list(shard, class, |list| list.repay(loan, bytes / page));
+                let emptied = Emptied::new();
+                let more = with_list(shard, class, |list| list.repay(loan, bytes / page, &emptied));
                 limit::note_released(more * page);
-                emptied.into_iter().for_each(|run| pages::put(run, false, trip));
+                emptied.for_each(|run| pages::put(run, false, trip));
             }
         }
     }

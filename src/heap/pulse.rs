@@ -2,73 +2,80 @@
 //! the clock is read, so it is how memory is given back without a thread of the heap's own.
 //!
 //! A busy thread gets a pulse every few hundred allocations. The gap starts again from one after a
-//! pause, and after much memory falls vacant, since the program may be about to go quiet.
+//! pause, and after the thread leaves much memory vacant, since it may be about to go quiet.
 
-use core::sync::atomic::{AtomicI32, AtomicU32, Ordering::Relaxed};
+use core::cell::Cell;
 
+use super::shards::Trip;
 use crate::memory::os::Instant;
 #[cfg(feature = "profile")]
-use {
-    crate::{block::SizeClass, profile::session, report::Odds},
-    core::sync::atomic::AtomicBool,
-};
+use crate::{block::SizeClass, profile::session, report::Odds};
 
-const LONGEST_GAP: u32 = 512;
+const LONGEST_GAP: u32 = 1024;
 /// The gap is this part of the allocations since it started again.
 const RAMP: u32 = 32;
+/// A longer time between pulses is a pause. The gap starts again no more often than this, either.
 const PAUSE_MILLIS: u32 = 50;
 
-/// The owner uses plain loads and stores. If one undoes another thread's `quicken`, the owner was
-/// busy at that moment.
 pub(super) struct Pulse {
-    countdown: AtomicI32,
-    streak: AtomicU32,
-    last: AtomicU32,
-    /// Whether the countdown ends at a candidate for the profiler.
+    countdown: Cell<i32>,
+    streak: Cell<u32>,
+    renewed_at: Cell<Instant>,
+    restarted_at: Cell<Instant>,
+    /// The profiler's odds when the countdown began, and whether it ends at a candidate for a sample.
     #[cfg(feature = "profile")]
-    ends_at_candidate: AtomicBool,
+    draw: Cell<(Option<Odds>, bool)>,
 }
 
 impl Pulse {
     pub(super) const fn new() -> Self {
         Self {
-            countdown: AtomicI32::new(0),
-            streak: AtomicU32::new(0),
-            last: AtomicU32::new(0),
+            countdown: Cell::new(0),
+            streak: Cell::new(0),
+            renewed_at: Cell::new(Instant::ZERO),
+            restarted_at: Cell::new(Instant::ZERO),
             #[cfg(feature = "profile")]
-            ends_at_candidate: AtomicBool::new(false),
+            draw: Cell::new((None, false)),
         }
     }
 
-    /// Counts an allocation. If it is true, it stays so until `renew`.
+    /// Counts an allocation that the cache could serve. If it is true, it stays so until `renew`.
     #[inline(always)]
     pub(super) fn is_due(&self) -> bool {
-        let left = self.countdown.load(Relaxed).wrapping_sub(1);
-        self.countdown.store(left, Relaxed);
-        left < 0
+        self.countdown.update(|left| left.wrapping_sub(1));
+        self.countdown.get() < 0
+    }
+
+    /// Hears of the end of a trip, and of whether the heap has work left for the next.
+    #[inline]
+    pub(super) fn renew(&self, trip: &Trip, has_work_left: bool) {
+        let is_long_ago = |time: &Cell<Instant>| trip.now.millis_since(time.get()) >= PAUSE_MILLIS;
+        if has_work_left
+            || is_long_ago(&self.renewed_at)
+            || trip.left_much_vacant.get() && is_long_ago(&self.restarted_at)
+        {
+            self.streak.set(0);
+            self.start(0);
+            self.restarted_at.set(trip.now);
+        } else if self.countdown.get() < 0 || self.is_outdated() {
+            let gap = self.streak.get() / RAMP;
+            self.streak.update(|streak| (streak + gap + 1).min(LONGEST_GAP * RAMP));
+            self.start(gap);
+        }
+        self.renewed_at.set(trip.now);
+    }
+}
+
+#[cfg(not(feature = "profile"))]
+impl Pulse {
+    #[inline]
+    fn start(&self, gap: u32) {
+        self.countdown.set(gap as i32);
     }
 
     #[inline]
-    pub(super) fn renew(&self, now: Instant) {
-        if self.countdown.load(Relaxed) < 0 {
-            let has_paused =
-                now.millis_since(Instant::from_millis(self.last.load(Relaxed))) >= PAUSE_MILLIS;
-            let streak = if has_paused { 0 } else { self.streak.load(Relaxed) };
-            let gap = streak / RAMP;
-            #[cfg(feature = "profile")]
-            let gap = self.cut_at_candidate(gap);
-            self.streak.store((streak + gap + 1).min(LONGEST_GAP * RAMP), Relaxed);
-            self.countdown.store(gap as i32, Relaxed);
-            self.last.store(now.millis(), Relaxed);
-        }
-    }
-
-    /// Any thread may call this.
-    pub(super) fn quicken(&self) {
-        self.streak.store(0, Relaxed);
-        #[cfg(feature = "profile")]
-        self.ends_at_candidate.store(false, Relaxed);
-        self.countdown.store(0, Relaxed);
+    fn is_outdated(&self) -> bool {
+        false
     }
 }
 
@@ -81,20 +88,26 @@ pub(super) fn candidates(bytes: Odds) -> Odds {
 
 #[cfg(feature = "profile")]
 impl Pulse {
+    /// Ends the gap early if a candidate comes first.
     #[inline]
-    fn cut_at_candidate(&self, gap: u32) -> u32 {
-        let to_candidate = session::odds().map_or(usize::MAX, |odds| candidates(odds).gap());
-        self.ends_at_candidate.store(to_candidate < gap as usize, Relaxed);
-        to_candidate.min(gap as usize) as u32
+    fn start(&self, gap: u32) {
+        let odds = session::odds();
+        let to_candidate = odds.map_or(usize::MAX, |odds| candidates(odds).gap());
+        self.draw.set((odds, to_candidate < gap as usize));
+        self.countdown.set(to_candidate.min(gap as usize) as i32);
+    }
+
+    #[inline]
+    fn is_outdated(&self) -> bool {
+        self.draw.get().0 != session::odds()
     }
 
     /// Whether the allocation that was just counted is a candidate. It says so only once.
     #[inline]
-    pub(super) fn take_candidate(&self) -> bool {
-        let is_candidate =
-            self.countdown.load(Relaxed) == -1 && self.ends_at_candidate.load(Relaxed);
+    pub(super) fn take_candidate(&self, odds: Odds) -> bool {
+        let is_candidate = self.countdown.get() < 0 && self.draw.get() == (Some(odds), true);
         if is_candidate {
-            self.ends_at_candidate.store(false, Relaxed);
+            self.draw.set((Some(odds), false));
         }
         is_candidate
     }

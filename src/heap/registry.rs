@@ -14,20 +14,23 @@ use super::pulse::Pulse;
 use super::shards::{LockKind, Shard, locked};
 use crate::block::Block;
 use crate::memory::Lock;
-use crate::memory::os::{self, ExitHook};
+use crate::memory::os::{self, ExitHook, Instant};
 
 #[repr(C, align(64))]
 pub(super) struct ThreadCache {
     pub(super) cache: Cache,
     pub(super) pulse: Pulse,
     pub(super) shard: Shard,
+    /// When a thread last exited with it.
+    pub(super) left_at: Cell<Option<Instant>>,
     /// Invariant: null or a cache. It is set before this one is published.
     older: AtomicPtr<ThreadCache>,
     /// Belongs to the registry.
     next_unowned: Cell<Option<&'static ThreadCache>>,
 }
 
-// SAFETY: the one cell is used only under the registry's lock.
+// SAFETY: the link is used only under the registry's lock. The pulse and `left_at` are used only by
+// the owner, once the cache has given a block or a claim, which a stand-in that threads share never does.
 unsafe impl Sync for ThreadCache {}
 
 impl ThreadCache {
@@ -37,12 +40,12 @@ impl ThreadCache {
         let (older, next_unowned) = (AtomicPtr::new(ptr::null_mut()), Cell::new(None));
         // SAFETY: passed on to the caller.
         let cache = unsafe { Cache::new(slots) };
-        Self { cache, pulse: Pulse::new(), shard, older, next_unowned }
+        Self { cache, pulse: Pulse::new(), shard, left_at: Cell::new(None), older, next_unowned }
     }
 }
 
 pub(super) struct Registry {
-    /// Empty caches that no thread has. They keep their room for the next, until it is taken back.
+    /// The caches that no thread has.
     unowned: Option<&'static ThreadCache>,
     exit_hook: ExitHook,
 }

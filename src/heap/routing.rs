@@ -9,7 +9,7 @@ use super::large::{self, LARGEST_POOLED};
 use super::pool_alloc::PoolAlloc;
 use super::shards::{LEDGER, Shard};
 use super::{cache, central, limit, pages, registry, sweep, thread};
-use crate::block::{Block, SizeClass};
+use crate::block::{Block, SizeClass, unlikely};
 use crate::memory::backing::{Backing, System};
 use crate::memory::os::{self, MAPS_MEMORY};
 use crate::report::{Fault, Ledger, MisuseKind, Stats};
@@ -62,8 +62,15 @@ unsafe impl Pooled for PoolAlloc {
     #[inline(always)]
     fn take_fast(&self, fit: Fit) -> Option<Block> {
         let (Fit::Class(class), thread) = (fit, thread::current()) else { return None };
-        // SAFETY: it is this thread's cache.
-        if thread.pulse.is_due() { None } else { unsafe { thread.cache.pop(class) } }
+        // SAFETY: it is this thread's cache, and the block has just come out of it.
+        unsafe {
+            let block = thread.cache.pop(class)?;
+            if thread.pulse.is_due() {
+                unlikely();
+                return Some(block).filter(|&block| !thread.cache.push(class, block));
+            }
+            Some(block)
+        }
     }
 
     #[inline(never)]

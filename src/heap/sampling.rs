@@ -11,7 +11,7 @@ use core::alloc::Layout;
 use core::ptr::{self, NonNull};
 
 use super::pool_alloc::PoolAlloc;
-use super::{address_map, central, pulse, registry, thread};
+use super::{address_map, central, pulse, sweep, thread};
 use crate::block::{SizeClass, annotate};
 use crate::profile::{Profile, ProfileOptions, session};
 use crate::report::unwind;
@@ -39,7 +39,8 @@ impl PoolAlloc {
     /// There is one profile in a process. It has the blocks of every `PoolAlloc` and `DebugAlloc`.
     pub fn start_profiling(&self, options: ProfileOptions) {
         session::start(options);
-        registry::all().for_each(|thread| thread.pulse.quicken());
+        // That sends each thread down the slow path, where its pulse learns of the odds.
+        thread::after_emptying(sweep::take_back_all);
     }
 
     /// Takes no more samples. Frees are still followed, so a later profile shows what has survived.
@@ -100,10 +101,7 @@ pub(crate) fn profiled<A>(allocator: &A) -> &Profiled<A> {
 #[inline(always)]
 fn is_picked(layout: Layout) -> bool {
     session::odds().is_some_and(|odds| {
-        let thread = thread::current();
-        // A request that the cache could not have served comes here whatever the pulse says.
-        let is_candidate = thread.pulse.take_candidate()
-            && SizeClass::of_small(layout).is_some_and(|class| thread.cache.blocks(class) > 0);
+        let is_candidate = thread::current().pulse.take_candidate(odds);
         let boost = if is_candidate { pulse::candidates(odds).mean() } else { 1 };
         odds.picks_among(layout.size(), boost)
     })

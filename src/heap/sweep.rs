@@ -2,7 +2,7 @@
 
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
-use super::cache::PERIOD_MILLIS;
+use super::cache::{Cache, PERIOD_MILLIS};
 use super::release::{self, Step};
 use super::shards::Trip;
 use super::{central, registry};
@@ -11,33 +11,27 @@ use crate::memory::{Lock, LockGuard};
 
 /// A cache whose owner has not emptied it for this many periods is asleep.
 const IDLE_PERIODS: u32 = 2;
-const QUICKEN_MILLIS: u32 = 32;
 
 /// Held while other threads' caches are claimed, so that no claim is copied by a fork without the
 /// thread that would end it. Only `trim` and `fork` wait for it.
 pub(super) static TAKING_BACK: Lock<()> = Lock::new(());
 static SWEPT_AT: AtomicU32 = AtomicU32::new(0);
-static QUICKENED_AT: AtomicU32 = AtomicU32::new(0);
 /// Whether the last step ended with work left.
 static IS_BEHIND: AtomicBool = AtomicBool::new(false);
 static CAN_FENCE: AtomicBool = AtomicBool::new(true);
 
-/// True for one caller in each interval.
+/// True for one caller in each period.
 #[inline]
-fn is_turn(last: &AtomicU32, millis: u32, now: Instant) -> bool {
-    let then = last.load(Relaxed);
-    now.millis_since(Instant::from_millis(then)) >= millis
-        && last.compare_exchange(then, now.millis(), Relaxed, Relaxed).is_ok()
+fn is_turn(now: Instant) -> bool {
+    let then = SWEPT_AT.load(Relaxed);
+    now.millis_since(Instant::from_millis(then)) >= PERIOD_MILLIS
+        && SWEPT_AT.compare_exchange(then, now.millis(), Relaxed, Relaxed).is_ok()
 }
 
 /// Does a step of whatever is due, at the end of a trip. Returns whether work is left.
 #[inline]
 pub(super) fn after(trip: &Trip) -> bool {
-    if trip.left_much_vacant.get() && is_turn(&QUICKENED_AT, QUICKEN_MILLIS, trip.now) {
-        registry::all().for_each(|thread| thread.pulse.quicken());
-    }
-    let is_due = IS_BEHIND.load(Relaxed) && IS_BEHIND.swap(false, Relaxed)
-        || is_turn(&SWEPT_AT, PERIOD_MILLIS, trip.now);
+    let is_due = IS_BEHIND.load(Relaxed) && IS_BEHIND.swap(false, Relaxed) || is_turn(trip.now);
     (is_due || trip.must_release.get()) && step(is_due, trip)
 }
 
@@ -59,20 +53,22 @@ fn counted(guard: LockGuard<'_, ()>) -> LockGuard<'_, ()> {
     guard
 }
 
+fn can_be_taken_back(cache: &Cache) -> bool {
+    cache.has_room() && (CAN_FENCE.load(Relaxed) || !cache.has_owner())
+}
+
 /// False if the step ended first.
 fn take_back_idle(step: &mut Step, trip: &Trip) -> bool {
     let mut idle = registry::all()
-        .filter(|thread| {
-            thread.cache.has_room() && thread.cache.periods_since_emptied(trip.now) >= IDLE_PERIODS
-        })
-        .take_while(|_| CAN_FENCE.load(Relaxed))
+        .filter(|thread| thread.cache.periods_since_emptied(trip.now) >= IDLE_PERIODS)
+        .filter(|thread| can_be_taken_back(&thread.cache))
         .peekable();
     let Some(_alone) = idle.peek().and_then(|_| TAKING_BACK.try_lock()).map(counted) else {
         return true;
     };
     idle.all(|thread| {
         step.has_time() && {
-            CAN_FENCE.store(thread.cache.take_back(trip), Relaxed);
+            CAN_FENCE.fetch_and(thread.cache.take_back(trip), Relaxed);
             true
         }
     })
@@ -83,19 +79,21 @@ fn take_back_idle(step: &mut Step, trip: &Trip) -> bool {
 /// A cache that was idle at the last step and still has room is claimed by its owner. That thread will
 /// be heard from, or else was lost to a fork.
 pub(super) fn is_pending(swept_at: Instant) -> bool {
-    let is_in_use = |thread: &registry::ThreadCache| {
-        thread.cache.has_room() && thread.cache.periods_since_emptied(swept_at) < IDLE_PERIODS
+    let is_in_use = |cache: &Cache| {
+        can_be_taken_back(cache) && cache.periods_since_emptied(swept_at) < IDLE_PERIODS
     };
-    CAN_FENCE.load(Relaxed) && registry::all().any(is_in_use) || release::is_pending()
+    registry::all().any(|thread| is_in_use(&thread.cache)) || release::is_pending()
+}
+
+pub(super) fn take_back_all(trip: &Trip) {
+    let _alone = counted(TAKING_BACK.lock());
+    let refusals = registry::all().filter(|thread| !thread.cache.take_back(trip)).count();
+    CAN_FENCE.store(refusals == 0, Relaxed);
 }
 
 /// Takes back every cache and releases all that is vacant.
 pub(super) fn reclaim(trip: &Trip) {
-    {
-        let _alone = counted(TAKING_BACK.lock());
-        let refusals = registry::all().filter(|thread| !thread.cache.take_back(trip)).count();
-        CAN_FENCE.store(refusals == 0, Relaxed);
-    }
+    take_back_all(trip);
     release::release_all(trip);
 }
 

@@ -4,7 +4,7 @@ use core::cell::Cell;
 use core::ffi::c_void;
 use core::ptr;
 
-use super::cache::Owned;
+use super::cache::{Owned, PERIOD_MILLIS};
 use super::registry::{self, REGISTRY, ThreadCache};
 use super::shards::{Shard, Trip};
 use super::{background, central, pages, sweep};
@@ -32,13 +32,15 @@ fn attach() -> &'static ThreadCache {
     prepare_for_fork();
     // SAFETY: the hook is for this thread's cache.
     let thread = match unsafe { registry::check_out(on_thread_exit) } {
-        Ok(thread) => thread.unwrap_or(&NOT_YET),
+        Ok(thread) => thread.inspect(|thread| thread.cache.set_has_owner(true)).unwrap_or(&NOT_YET),
         Err(()) => &NO_MORE,
     };
     os::with_local(&CURRENT, |current| current.set(thread));
     thread
 }
 
+/// While threads come and go quickly, a cache keeps its blocks for the next, or else for a sweep.
+///
 /// # Safety
 /// `thread` is the calling thread's `ThreadCache`.
 unsafe extern "C" fn on_thread_exit(thread: *mut c_void) {
@@ -46,7 +48,13 @@ unsafe extern "C" fn on_thread_exit(thread: *mut c_void) {
     // SAFETY: the cache is this thread's, which has just lost its only other way to it.
     unsafe {
         let thread = &*thread.cast::<ThreadCache>();
-        travel(thread, |cache, trip| cache.inspect(|cache| cache.empty(trip)).is_some());
+        travel(thread, |cache, trip| {
+            let last_left_at = thread.left_at.replace(Some(trip.now));
+            if last_left_at.is_none_or(|then| trip.now.millis_since(then) >= PERIOD_MILLIS) {
+                cache.inspect(|cache| cache.empty(trip));
+            }
+        });
+        thread.cache.set_has_owner(false);
         registry::check_in(thread);
     }
 }
@@ -59,10 +67,12 @@ unsafe extern "C" fn on_thread_exit(thread: *mut c_void) {
 unsafe fn travel<R>(thread: &ThreadCache, work: impl FnOnce(Option<&Owned<'_>>, &Trip) -> R) -> R {
     let trip = Trip::new(thread.shard);
     // SAFETY: the caller's promise, and nothing under a claim comes back here.
-    let result = work(unsafe { thread.cache.claim_own(&trip) }.as_ref(), &trip);
-    thread.pulse.renew(trip.now);
-    if sweep::after(&trip) {
-        thread.pulse.quicken();
+    let cache = unsafe { thread.cache.claim_own(&trip) };
+    let (result, is_real) = (work(cache.as_ref(), &trip), cache.is_some());
+    drop(cache);
+    let has_work_left = sweep::after(&trip);
+    if is_real {
+        thread.pulse.renew(&trip, has_work_left);
     }
     background::wake();
     trip.end();

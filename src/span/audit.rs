@@ -94,7 +94,6 @@ impl Audit {
         require(span.free() < capacity, "an empty span is retired")?;
         require(capacity * class.size() <= run.memory().len(), "a span's blocks fit in it")?;
         require(free(0) == span.free(), "a span counts the bits of its bitmap")?;
-        require(free(usize::from(run.first_word.get()) * 64) == span.free(), "no bit is skipped")?;
         require(carved + free(carved) == capacity, "a block that was never handed out is free")?;
         for tag in run.tags() {
             let holds =

@@ -9,7 +9,6 @@ use core::ptr::NonNull;
 use super::chunk::{Chunk, LINE_BYTES, PLANE_BYTES, SliceSize};
 use super::run::Run;
 use crate::block::{Block, SizeClass, Slots};
-use crate::report::{Fault, FirstFault, MisuseKind};
 
 const WORD_BITS: usize = u64::BITS as usize;
 const LINE_WORDS: usize = LINE_BYTES / size_of::<u64>();
@@ -91,7 +90,6 @@ impl Span {
         run.bitmap_offset.set(offset as u32);
         run.capacity.set(capacity as u16);
         run.free.set(capacity as u16);
-        run.first_word.set(0);
         run.starts_zeroed.set(is_zeroed);
         run.released_pages.set(0);
         let (span, start) = (Self(run), run.start());
@@ -135,13 +133,28 @@ impl Span {
         let (run, bitmap, size) = (self.0, self.bitmap(), class.size());
         let (start, tags) = (run.start(), run.tags());
         run.free.update(|free| free - blocks.len() as u16);
-        let (mut word, mut left) = (usize::from(run.first_word.get()), blocks.len());
+        let (mut word, mut left) = (0, blocks.len());
         let mut last;
-        // SAFETY: there are enough bits set from `first_word` on, each for a block of the span.
+        // SAFETY: there are enough bits set, each for a block of the span.
         unsafe {
             'words: loop {
+                while *bitmap.bits(word) == 0 {
+                    word += 1;
+                }
                 let (place, first) = (bitmap.bits(word), start.add(word * WORD_BITS * size));
                 let mut bits = core::mem::take(place);
+                if bits == u64::MAX && left >= WORD_BITS {
+                    (left, last) = (left - WORD_BITS, WORD_BITS - 1);
+                    let mut next = first;
+                    for place in blocks.get_unchecked_mut(left..left + WORD_BITS).iter_mut().rev() {
+                        place.write(Block::new(next));
+                        next = next.add(size);
+                    }
+                    if left == 0 {
+                        break;
+                    }
+                    continue;
+                }
                 while bits != 0 {
                     last = bits.trailing_zeros() as usize;
                     bits &= bits - 1;
@@ -152,9 +165,7 @@ impl Span {
                         break 'words;
                     }
                 }
-                word += 1;
             }
-            run.first_word.set(word as u8);
             let (carved, end) =
                 (tags.first().map_or(0, |tag| tag.carved()), word * WORD_BITS + last + 1);
             if end > carved {
@@ -164,29 +175,31 @@ impl Span {
         }
     }
 
-    /// Takes back the leading blocks that are among `slots`, and returns how many there were.
+    /// Takes back the block at `index`, and then the leading ones of `others` that share its word of
+    /// the bitmap, as blocks that are freed together often do. It stops at one that is already free.
+    /// Returns how many it took.
     ///
     /// # Safety
-    /// The slots are this span's.
+    /// The slots are this span's, and have the index.
     #[inline(always)]
-    pub(super) unsafe fn give(self, slots: Slots, blocks: &[Block], faults: &FirstFault) -> usize {
-        let (run, bitmap) = (self.0, self.bitmap());
-        let (mut given, mut doubles, mut first_word) = (0, 0, usize::from(run.first_word.get()));
-        for block in blocks {
-            let Some(index) = slots.index_of(block.address()) else { break };
-            // SAFETY: the index is below the capacity.
-            let (bits, bit) = (unsafe { bitmap.bits(index / WORD_BITS) }, 1 << (index % WORD_BITS));
-            if *bits & bit != 0 {
-                faults.note(Fault::new(MisuseKind::DoubleFree, block.address()));
-                doubles += 1;
-            }
-            *bits |= bit;
-            first_word = first_word.min(index / WORD_BITS);
-            given += 1;
+    pub(super) unsafe fn give(self, slots: Slots, index: usize, others: &[Block]) -> usize {
+        // SAFETY: the index is below the capacity.
+        let word = unsafe { self.bitmap().bits(index / WORD_BITS) };
+        let mut bits = *word | 1 << (index % WORD_BITS);
+        if bits == *word {
+            return 0;
         }
-        run.first_word.set(first_word as u8);
-        run.free.update(|free| free + (given - doubles) as u16);
-        given
+        let (neighbours, mut count) = (slots.group_of(index, WORD_BITS), 0);
+        while let Some(next) = others.get(count)
+            && let Some(bit) = neighbours.index_of(next.address())
+            && bits & 1 << (bit % WORD_BITS) == 0
+        {
+            bits |= 1 << (bit % WORD_BITS);
+            count += 1;
+        }
+        *word = bits;
+        self.0.free.update(|free| free + count as u16 + 1);
+        count + 1
     }
 
     /// Makes an empty span a plain run again.
@@ -214,6 +227,5 @@ impl Span {
             bits.count_ones() as u16
         });
         self.0.free.set(free.sum());
-        self.0.first_word.set(0);
     }
 }

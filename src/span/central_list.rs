@@ -10,7 +10,24 @@ use super::list::List;
 use super::run::Run;
 use super::tag::Tag;
 use crate::block::{Block, SizeClass};
-use crate::report::FirstFault;
+
+/// The runs of spans that have had all their blocks back, on their way to a page heap.
+pub(crate) struct Emptied(List);
+
+impl Emptied {
+    pub(crate) const fn new() -> Self {
+        Self(List::new())
+    }
+}
+
+impl Iterator for Emptied {
+    type Item = Run;
+
+    #[inline]
+    fn next(&mut self) -> Option<Run> {
+        self.0.first().inspect(|&run| self.0.remove(run))
+    }
+}
 
 /// Invariant: `stocked` lists exactly its spans that have a free block, and no span of its has all
 /// free but one just added. The counts are sums over all its spans.
@@ -93,44 +110,60 @@ impl CentralList {
         (count, are_zeroed)
     }
 
-    /// Takes back the leading blocks that are in the tag's span. Returns how many there were, which
-    /// is none if the first is no block of the class, and the span's run if it is now empty.
+    /// Takes back blocks until one is not this list's, or is free already. Returns how many it took.
     ///
     /// # Safety
-    /// The class and the shard are this list's.
+    /// The class and the shard are this list's, and `tag_of` gives only tags of its heap.
     #[inline(always)]
-    pub(crate) unsafe fn give(
+    pub(crate) unsafe fn give<'a>(
         &self,
-        (tag, class, shard): (&Tag, SizeClass, u8),
+        (class, shard): (SizeClass, u8),
         blocks: &[Block],
-        faults: &FirstFault,
-    ) -> (usize, Option<Run>) {
-        let Some(slots) = tag.slots_in(class, shard) else { return (0, None) };
-        // SAFETY: the tag is that of one of this list's spans, which only this list's holder can retire.
-        let span = Span(unsafe { Run::of(tag) });
-        let free_before = span.free();
-        // SAFETY: the slots are from the span's tag.
-        let given = unsafe { span.give(slots, blocks, faults) };
-        (given, self.restock(span, free_before))
+        tag_of: impl Fn(usize) -> Option<&'a Tag>,
+        emptied: &Emptied,
+    ) -> usize {
+        let mut rest = blocks;
+        while let [first, others @ ..] = rest
+            && let Some(tag) = tag_of(first.address())
+            && let Some(slots) = tag.slots_in(class, shard)
+            && let Some(index) = slots.index_of(first.address())
+        {
+            // SAFETY: the tag is that of one of this list's spans, which only this list's holder can
+            // retire. The slots are from it, and the span takes no more blocks than there are.
+            unsafe {
+                let span = Span(Run::of(tag));
+                let (free_before, given) = (span.free(), span.give(slots, index, others));
+                if given == 0 {
+                    break;
+                }
+                rest = rest.get_unchecked(given..);
+                if free_before == 0 || span.free() == span.capacity() {
+                    self.restock(span, free_before, emptied);
+                }
+            }
+        }
+        let given = blocks.len() - rest.len();
+        self.free.update(|total| total.wrapping_add(given));
+        given
     }
 
-    /// Accounts for blocks that came back to a span, and lets go of it if that was all of them.
-    #[inline(always)]
-    fn restock(&self, span: Span, free_before: usize) -> Option<Run> {
-        self.free.update(|total| total + span.free() - free_before);
+    /// Files a span that has had blocks back, or lets go of it if that was all of them. The caller
+    /// counts those blocks, before or after.
+    #[inline(never)]
+    fn restock(&self, span: Span, free_before: usize, emptied: &Emptied) {
         if span.free() < span.capacity() {
             if free_before == 0 && span.free() > 0 {
                 self.stocked.push_back(span.0);
             }
-            return None;
+            return;
         }
         if free_before > 0 {
             self.stocked.remove(span.0);
         }
         self.count_as_resident(span);
         self.capacity.update(|total| total - span.capacity());
-        self.free.update(|total| total - span.capacity());
-        Some(span.retire())
+        self.free.update(|total| total.wrapping_sub(span.capacity()));
+        emptied.0.push_back(span.retire());
     }
 
     #[inline]
@@ -218,17 +251,19 @@ impl CentralList {
     }
 
     /// Ends a loan, after which `released` of its pages are with the operating system. Returns how
-    /// many more that is than before, and the span's run if it is now empty.
+    /// many more that is than before.
     ///
     /// # Safety
     /// The loan is from this list.
-    pub(crate) unsafe fn repay(&self, loan: Loan, released: usize) -> (usize, Option<Run>) {
+    pub(crate) unsafe fn repay(&self, loan: Loan, released: usize, emptied: &Emptied) -> usize {
         let Loan { span, bitmap, .. } = loan;
         let more = released.saturating_sub(span.0.released_pages.get().into());
         span.0.released_pages.update(|pages| pages + more as u8);
         self.released_pages.update(|total| total + more);
         let free_before = span.free();
         span.rewrite(|index, bits| *bits |= bitmap[index % 64]);
-        (more, self.restock(span, free_before))
+        self.free.update(|total| total + span.free() - free_before);
+        self.restock(span, free_before, emptied);
+        more
     }
 }

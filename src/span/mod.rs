@@ -17,7 +17,7 @@ mod run;
 mod tag;
 
 pub(crate) use blocks::Span;
-pub(crate) use central_list::CentralList;
+pub(crate) use central_list::{CentralList, Emptied};
 pub(crate) use chunk::{Chunk, Geometry, SliceSize};
 pub(crate) use fit::{Fit, LargeBlocks};
 #[cfg(feature = "std")]

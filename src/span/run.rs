@@ -45,8 +45,6 @@ pub(crate) struct Descriptor {
     pub(super) capacity: Cell<u16>,
     /// How many bits of the bitmap are set.
     pub(super) free: Cell<u16>,
-    /// No earlier word of the bitmap has a bit set.
-    pub(super) first_word: Cell<u8>,
     /// Whether the blocks that were never handed out are zero.
     pub(super) starts_zeroed: Cell<bool>,
     /// How many free pages have gone back to the operating system since the last allocation.
@@ -95,7 +93,6 @@ impl Run {
                     bitmap_offset: Cell::new(0),
                     capacity: Cell::new(0),
                     free: Cell::new(0),
-                    first_word: Cell::new(0),
                     starts_zeroed: Cell::new(false),
                     released_pages: Cell::new(0),
                 });

@@ -8,11 +8,11 @@ mod stack;
 
 use core::cell::Cell;
 use core::mem::MaybeUninit;
-use core::ptr::NonNull;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+use core::ptr::{self, NonNull};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicUsize, fence};
 
-use room::limits;
+use room::History;
 use stack::Stack;
 
 use super::central;
@@ -26,25 +26,29 @@ use crate::route::{Served, Zeroing};
 pub(super) const PERIOD_MILLIS: u32 = 250;
 /// The slots that a cache's stacks are laid out in. Only those that are used are ever touched.
 pub(super) const SLOTS: usize = 32 << 10;
+/// With this much room in all, the slots hold every stack once they are laid out afresh.
+const MOST_ROOM: usize = (SLOTS - SizeClass::COUNT) / 2;
 
-/// Invariant: the stack has `capacity` slots, unless the cache `was_taken`. Once it has any, it may
-/// fill `room` of them.
-#[repr(C)]
+/// Invariant: the class's stack has `capacity` slots, unless the cache `was_taken`. Once it has any,
+/// it may fill `room` of them.
 struct Bin {
-    stack: Stack,
     room: Cell<u16>,
     capacity: Cell<u16>,
-    /// How many blocks have gone back for want of room since the class last ran out.
-    given_back: Cell<u16>,
+    history: History,
 }
 
 /// Invariant: `slots` is valid for `SLOTS`, of which the stacks have the first `slots_used`. The cells
 /// belong to whoever has set `claimed`. `room_bytes` and `room_blocks` are sums over the bins.
 #[repr(C)]
 pub(super) struct Cache {
+    /// The stacks' parts. In arrays of words, the class is an index that needs no scaling.
+    tops: [AtomicPtr<Block>; SizeClass::COUNT],
+    floors: [AtomicPtr<Block>; SizeClass::COUNT],
+    ceilings: [AtomicPtr<Block>; SizeClass::COUNT],
     bins: [Bin; SizeClass::COUNT],
     claimed: AtomicBool,
     was_taken: Cell<bool>,
+    has_owner: AtomicBool,
     /// When the owner last gave everything back, in milliseconds.
     emptied_at: AtomicU32,
     room_bytes: AtomicUsize,
@@ -61,16 +65,14 @@ impl Cache {
     /// `slots` is valid for `SLOTS` for good. Without any, the cache can never be claimed.
     pub(super) const unsafe fn new(slots: Option<NonNull<Block>>) -> Self {
         Self {
-            bins: [const {
-                Bin {
-                    stack: Stack::new(),
-                    room: Cell::new(0),
-                    capacity: Cell::new(0),
-                    given_back: Cell::new(0),
-                }
-            }; SizeClass::COUNT],
+            tops: [const { AtomicPtr::new(ptr::null_mut()) }; _],
+            floors: [const { AtomicPtr::new(stack::CLOSED) }; _],
+            ceilings: [const { AtomicPtr::new(ptr::null_mut()) }; _],
+            bins: [const { Bin { room: Cell::new(0), capacity: Cell::new(0), history: History::new() } };
+                _],
             claimed: AtomicBool::new(slots.is_none()),
             was_taken: Cell::new(false),
+            has_owner: AtomicBool::new(false),
             emptied_at: AtomicU32::new(0),
             room_bytes: AtomicUsize::new(0),
             room_blocks: Cell::new(0),
@@ -79,12 +81,25 @@ impl Cache {
         }
     }
 
+    #[inline(always)]
+    fn stack(&self, class: SizeClass) -> Stack<'_> {
+        Stack {
+            top: class.entry(&self.tops),
+            floor: class.entry(&self.floors),
+            ceiling: class.entry(&self.ceilings),
+        }
+    }
+
+    fn stacks(&self) -> impl Iterator<Item = Stack<'_>> {
+        SizeClass::all().map(|class| self.stack(class))
+    }
+
     /// # Safety
     /// The caller is the owner.
     #[inline(always)]
     pub(super) unsafe fn pop(&self, class: SizeClass) -> Option<Block> {
         // SAFETY: passed on to the caller.
-        unsafe { class.entry(&self.bins).stack.pop() }
+        unsafe { self.stack(class).pop() }
     }
 
     /// # Safety
@@ -92,7 +107,7 @@ impl Cache {
     #[inline(always)]
     pub(super) unsafe fn push(&self, class: SizeClass, block: Block) -> bool {
         // SAFETY: passed on to the caller.
-        unsafe { class.entry(&self.bins).stack.push(block) }
+        unsafe { self.stack(class).push(block) }
     }
 
     /// Whether the block is the one that was freed last.
@@ -102,11 +117,22 @@ impl Cache {
     #[inline(always)]
     pub(super) unsafe fn is_newest(&self, class: SizeClass, block: Block) -> bool {
         // SAFETY: passed on to the caller.
-        unsafe { class.entry(&self.bins).stack.newest() == Some(block) }
+        unsafe { self.stack(class).newest() == Some(block) }
     }
 
     pub(super) fn blocks(&self, class: SizeClass) -> usize {
-        class.entry(&self.bins).stack.len().min(room::MOST_BLOCKS)
+        self.stack(class).len().min(room::MOST_BLOCKS)
+    }
+
+    pub(super) fn has_owner(&self) -> bool {
+        self.has_owner.load(Acquire)
+    }
+
+    /// A thread says so before it first uses the cache, and after it last does.
+    pub(super) fn set_has_owner(&self, has_owner: bool) {
+        self.has_owner.store(has_owner, Release);
+        // With the fence in `take_back`, either a taker sees the owner or the owner sees closed stacks.
+        fence(SeqCst);
     }
 
     pub(super) fn has_room(&self) -> bool {
@@ -142,17 +168,18 @@ impl Cache {
     pub(super) fn take_back(&self, trip: &Trip) -> bool {
         let Some(claim) = self.try_claim() else { return true };
         self.was_taken.set(true);
-        if self.bins.iter().any(|bin| bin.stack.len() > 0) {
-            let floors = self.bins.each_ref().map(|bin| bin.stack.close());
-            if !os::fence_other_threads() {
-                self.bins.iter().zip(floors).for_each(|(bin, floor)| bin.stack.reopen(floor));
+        if self.stacks().any(|stack| stack.len() > 0) {
+            let floors = SizeClass::ALL.map(|class| self.stack(class).close());
+            fence(SeqCst);
+            if self.has_owner() && !os::fence_other_threads() {
+                self.stacks().zip(floors).for_each(|(stack, floor)| stack.reopen(floor));
                 return false;
             }
-            for ((class, bin), floor) in SizeClass::all().zip(&self.bins).zip(floors) {
+            for (class, floor) in SizeClass::all().zip(floors) {
                 let mut copy = [MaybeUninit::uninit(); 256];
-                // SAFETY: the threads were fenced after the stack was closed, so its blocks are ours.
+                // SAFETY: any owner was fenced after the stack was closed, so its blocks are ours.
                 unsafe {
-                    for blocks in bin.stack.take(floor).chunks(copy.len()) {
+                    for blocks in self.stack(class).take(floor).chunks(copy.len()) {
                         central::give(
                             class,
                             copy[..blocks.len()].write_copy_of_slice(blocks),
@@ -162,7 +189,7 @@ impl Cache {
                 }
             }
         }
-        self.bins.iter().for_each(|bin| bin.stack.forbid_pushes());
+        self.stacks().for_each(Stack::forbid_pushes);
         claim.halve_rooms(u32::MAX);
         true
     }
@@ -174,11 +201,11 @@ impl Cache {
         use crate::span::audit::{cached_block, require};
         let (mut bytes, mut blocks) = (0, 0);
         for (class, bin) in SizeClass::all().zip(&self.bins) {
-            let (len, room) = (bin.stack.len(), usize::from(bin.room.get()));
+            let (len, room) = (self.stack(class).len(), usize::from(bin.room.get()));
             (bytes, blocks) = (bytes + room * class.size(), blocks + room);
             require(len <= room || self.was_taken.get(), "a class keeps within its room")?;
             // SAFETY: the stack's invariant.
-            for &block in unsafe { bin.stack.slots(len).as_ref().assume_init_ref() } {
+            for &block in unsafe { self.stack(class).slots(len).as_ref().assume_init_ref() } {
                 cached_block(block, class, super::address_map::tag(block.address()))?;
             }
         }
@@ -214,7 +241,7 @@ impl Claim<'_> {
         let before = self.0.room_bytes.load(Relaxed);
         for (class, bin) in SizeClass::all().zip(&self.0.bins) {
             self.set_room(class, bin.room.get().checked_shr(times).unwrap_or(0));
-            bin.given_back.update(|blocks| blocks.checked_shr(times).unwrap_or(0));
+            bin.history.halve(times);
         }
         room::give_up(before - self.0.room_bytes.load(Relaxed));
     }
@@ -229,13 +256,18 @@ impl Owned<'_> {
         class.entry(&self.0.0.bins)
     }
 
+    #[inline]
+    fn stack(&self, class: SizeClass) -> Stack<'_> {
+        self.0.0.stack(class)
+    }
+
     /// Takes the blocks out of the stack's care, and leaves it as it is.
     ///
     /// # Safety
     /// The stack is set or cleared before it is next used.
     #[inline]
     unsafe fn blocks<'a>(&self, class: SizeClass) -> &'a mut [Block] {
-        let stack = &self.bin(class).stack;
+        let stack = self.stack(class);
         // SAFETY: the stack's invariant, and no taker has a claim.
         unsafe { stack.slots(stack.len()).as_mut().assume_init_mut() }
     }
@@ -246,7 +278,7 @@ impl Owned<'_> {
         for (class, bin) in SizeClass::all().zip(&cache.bins) {
             // SAFETY: the blocks are the cache's, and the stack is cleared.
             unsafe { central::give(class, self.blocks(class), trip) };
-            bin.stack.clear();
+            self.stack(class).clear();
             bin.capacity.set(0);
         }
         cache.slots_used.set(0);
@@ -258,8 +290,7 @@ impl Owned<'_> {
     fn adjust_room(&self, class: SizeClass, wanted: u16) -> usize {
         let (cache, room) = (self.0.0, self.bin(class).room.get());
         if wanted > room {
-            // With this much, the slots hold every stack once they are laid out afresh.
-            let more = usize::from(wanted - room).min(SLOTS / 2 - cache.room_blocks.get());
+            let more = usize::from(wanted - room).min(MOST_ROOM - cache.room_blocks.get());
             self.0.set_room(
                 class,
                 room + room::grant(class, more, cache.room_bytes.load(Relaxed)) as u16,
@@ -276,25 +307,27 @@ impl Owned<'_> {
     #[inline]
     fn lay_out(&self, class: SizeClass, mut keep: usize, trip: &Trip) -> NonNull<Block> {
         let (cache, bin) = (self.0.0, self.bin(class));
-        let (room, old) = (usize::from(bin.room.get()), bin.stack.slots(0).cast::<Block>());
+        let (room, old) = (usize::from(bin.room.get()), self.stack(class).slots(0).cast::<Block>());
         // SAFETY: the new slots are within the cache's and no other stack's, with one more below them.
         unsafe {
-            let (newest, mut floor) = (old.add(bin.stack.len() - keep), old);
+            let (newest, mut floor) = (old.add(self.stack(class).len() - keep), old);
             if bin.room.get() > bin.capacity.get() {
-                if cache.slots_used.get() + 1 + room > SLOTS {
-                    bin.stack.set(newest, keep, keep);
+                let capacity = room.next_power_of_two();
+                if cache.slots_used.get() + 1 + capacity > SLOTS {
+                    self.stack(class).set(newest, keep, keep);
                     self.empty(trip);
                     keep = 0;
                 }
-                let below =
-                    cache.slots.add(cache.slots_used.replace(cache.slots_used.get() + 1 + room));
-                below.cast::<*mut u8>().write(core::ptr::null_mut());
+                let below = cache
+                    .slots
+                    .add(cache.slots_used.replace(cache.slots_used.get() + 1 + capacity));
+                below.cast::<*mut u8>().write(ptr::null_mut());
                 floor = below.add(1);
-                bin.capacity.set(bin.room.get());
+                bin.capacity.set(capacity as u16);
             }
             newest.copy_to(floor, keep);
             if bin.capacity.get() > 0 {
-                bin.stack.set(floor, keep, room);
+                self.stack(class).set(floor, keep, room);
             }
             floor
         }
@@ -308,24 +341,23 @@ impl Owned<'_> {
         zeroing: Zeroing,
         trip: &Trip,
     ) -> Option<Served> {
-        let (bin, limits) = (self.bin(class), limits(class));
+        let bin = self.bin(class);
         // SAFETY: this is the owner.
-        if let Some(block) = unsafe { bin.stack.pop() } {
+        if let Some(block) = unsafe { self.stack(class).pop() } {
             return Some(block.into());
         }
-        let room = self
-            .adjust_room(class, limits.after_running_out(bin.room.get(), bin.given_back.take()));
+        let room = self.adjust_room(class, bin.history.after_running_out(class, bin.room.get()));
         let floor = self.lay_out(class, 0, trip);
-        let wanted = (room / 2).min(limits.batch.into());
+        let wanted = room::to_fetch(class, room);
         // A cache does not remember which blocks are zero already, which matters for whole pages.
         if wanted < 2 || zeroing == Zeroing::Zeroed && !class.is_small() {
             return allocate_uncached(class, trip);
         }
         // SAFETY: the stack is empty and has that many slots, of which `fetch` fills so many.
         unsafe {
-            let fetched = central::fetch(class, bin.stack.slots(wanted).as_mut(), trip)?;
-            bin.stack.set(floor, fetched.count, room);
-            bin.stack.pop().map(Served::from)
+            let fetched = central::fetch(class, self.stack(class).slots(wanted).as_mut(), trip)?;
+            self.stack(class).set(floor, fetched.count, room);
+            self.stack(class).pop().map(Served::from)
         }
     }
 
@@ -335,31 +367,28 @@ impl Owned<'_> {
     /// The caller gives up the block, which is this heap's and of the class.
     #[inline]
     pub(super) unsafe fn free(&self, class: SizeClass, block: Block, trip: &Trip) {
-        let (bin, limits) = (self.bin(class), limits(class));
-        let room =
-            self.adjust_room(class, limits.after_filling_up(bin.room.get(), bin.given_back.get()));
+        let bin = self.bin(class);
+        let room = self.adjust_room(class, bin.history.after_filling_up(class, bin.room.get()));
         // SAFETY: the blocks are the cache's, and `lay_out` sets the stack. This is the owner.
         unsafe {
             let blocks = self.blocks(class);
             // With nothing cached, the block that was freed last has gone home.
             if blocks.is_empty() && room > 0 && central::is_free(class, block) {
                 trip.faults.note(Fault::new(MisuseKind::DoubleFree, block.address()));
-                return bin.stack.forbid_pushes();
+                return self.stack(class).forbid_pushes();
             }
-            let keep = match blocks.len() {
-                len if len < room => len,
-                _ if room <= limits.free_only.into() => 0,
-                _ => room / 2,
-            };
+            let keep = if blocks.len() < room { blocks.len() } else { room::to_keep(class, room) };
             let (oldest, _) = blocks.split_at_mut(blocks.len() - keep);
             let mut given_back = oldest.len();
-            central::give(class, oldest, trip);
+            if given_back > 0 {
+                central::give(class, oldest, trip);
+            }
             self.lay_out(class, keep, trip);
-            if !bin.stack.push(block) {
+            if !self.stack(class).push(block) {
                 central::give(class, &mut [block], trip);
                 given_back += 1;
             }
-            bin.given_back.update(|blocks| blocks.saturating_add(given_back as u16));
+            bin.history.note_given_back(given_back);
         }
     }
 }

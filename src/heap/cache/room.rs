@@ -1,10 +1,11 @@
 //! How many blocks of each class a cache may hold.
 //!
-//! A class earns *room* when it runs out of blocks: as much as it has given back since it last did,
-//! since it could have kept those. Without reuse it gets only enough to move blocks in batches. Each
-//! period a cache gives back its blocks and half its room, and it may grow only while its room is less
-//! than what is left of one budget for the whole process.
+//! Each time a class runs out or fills up, its *room* grows by a small step, as far as one batch. When
+//! it runs out, it also earns room for the blocks that it has given back, since it could have reused
+//! those. Each period a cache gives back its blocks and half its room, and it may grow only while its
+//! room is less than what is left of one budget for the whole process.
 
+use core::cell::Cell;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::block::SizeClass;
@@ -15,41 +16,43 @@ const BUDGET_PER_PROCESSOR: usize = 8 << 20;
 const ALWAYS_ALLOWED: usize = 32 << 10;
 const MOST_BYTES: usize = 1 << 20;
 pub(super) const MOST_BLOCKS: usize = 4096;
-/// The most blocks that one refill brings.
-const BATCH_BYTES: usize = 32 << 10;
+/// The most that moves to or from a central list at once, unless the class has earned more.
+const BATCH_BYTES: usize = 64 << 10;
 const BATCH_BLOCKS: usize = 256;
-/// Batches start this small, for threads that never need more.
-const FIRST_BYTES: usize = 512;
-/// What a class that only frees may gather, so long as that is several blocks.
-const FREE_ONLY_BYTES: usize = 8 << 10;
+/// Equal steps make a batch grow with the square root of the traffic, which balances the cost of the
+/// trips against that of the memory.
+const STEP_BYTES: usize = 1 << 10;
+const STEP_BLOCKS: usize = 32;
 
 /// The room of all caches, in bytes.
 static GRANTED: AtomicUsize = AtomicUsize::new(0);
 
-/// Numbers of blocks.
 #[derive(Clone, Copy)]
-pub(super) struct Limits {
-    first: u16,
-    pub(super) batch: u16,
-    pub(super) free_only: u16,
-    pub(super) most: u16,
+struct Limits {
+    /// Blocks larger than a step take several trips to get room for one more.
+    trips_per_step: u16,
+    // The rest are numbers of blocks.
+    step: u16,
+    batch: u16,
+    most: u16,
 }
 
 #[inline]
-pub(super) fn limits(class: SizeClass) -> Limits {
-    const fn blocks(bytes: usize, class: SizeClass, most: usize) -> u16 {
-        (if bytes / class.size() < most { bytes / class.size() } else { most }) as u16
+fn limits(class: SizeClass) -> Limits {
+    const fn blocks(bytes: usize, size: usize, most: usize) -> u16 {
+        (if bytes / size < most { bytes / size } else { most }) as u16
     }
     const LIMITS: &[Limits; SizeClass::COUNT] = &{
-        let mut all = [Limits { first: 0, batch: 0, free_only: 0, most: 0 }; SizeClass::COUNT];
+        let mut all = [Limits { trips_per_step: 0, step: 0, batch: 0, most: 0 }; _];
         let mut index = 0;
-        while let Some(class) = SizeClass::from_byte(index) {
-            let free_only = blocks(FREE_ONLY_BYTES, class, BATCH_BLOCKS);
-            all[index as usize] = Limits {
-                first: blocks(FIRST_BYTES, class, 8),
-                batch: blocks(BATCH_BYTES, class, BATCH_BLOCKS),
-                free_only: if free_only > 4 { free_only } else { 0 },
-                most: blocks(MOST_BYTES, class, MOST_BLOCKS),
+        while index < all.len() {
+            let size = SizeClass::ALL[index].size();
+            let trips_per_step = size.div_ceil(STEP_BYTES);
+            all[index] = Limits {
+                trips_per_step: trips_per_step as u16,
+                step: blocks(trips_per_step * STEP_BYTES, size, STEP_BLOCKS),
+                batch: blocks(BATCH_BYTES, size, BATCH_BLOCKS),
+                most: blocks(MOST_BYTES, size, MOST_BLOCKS),
             };
             index += 1;
         }
@@ -58,28 +61,64 @@ pub(super) fn limits(class: SizeClass) -> Limits {
     *class.entry(LIMITS)
 }
 
-impl Limits {
-    /// The next step on the way to `most` blocks.
-    #[inline]
-    fn step_towards(self, most: u16, room: u16) -> u16 {
-        (4 * room).max(self.first).max(2).min(most).max(room)
+/// How many blocks to fetch for a class that has this much room. The rest is left for frees.
+#[inline]
+pub(super) fn to_fetch(class: SizeClass, room: usize) -> usize {
+    (room / 2).min(limits(class).batch.into())
+}
+
+/// How many blocks to keep of a class that has filled this much room.
+#[inline]
+pub(super) fn to_keep(class: SizeClass, room: usize) -> usize {
+    if room > limits(class).batch.into() { room / 2 } else { 0 }
+}
+
+/// What one class of one cache has done lately.
+pub(super) struct History {
+    trips_since_step: Cell<u16>,
+    /// How many blocks have gone back for want of room since the class last ran out.
+    given_back: Cell<u16>,
+}
+
+impl History {
+    pub(super) const fn new() -> Self {
+        Self { trips_since_step: Cell::new(0), given_back: Cell::new(0) }
     }
 
-    /// The room for a class that has run out, after giving back so many blocks.
     #[inline]
-    pub(super) fn after_running_out(self, room: u16, given_back: u16) -> u16 {
-        let reused = if given_back <= self.most { given_back } else { 0 };
-        self.step_towards(2 * self.batch, room).max(room + reused).min(self.most)
+    pub(super) fn note_given_back(&self, blocks: usize) {
+        self.given_back.update(|before| before.saturating_add(blocks as u16));
     }
 
-    /// The room for a class that is full. One that has given back more than it could ever keep is
-    /// only freeing, and each block that it holds may be all that keeps a span from being released.
+    pub(super) fn halve(&self, times: u32) {
+        for count in [&self.trips_since_step, &self.given_back] {
+            count.update(|count| count.checked_shr(times).unwrap_or(0));
+        }
+    }
+
     #[inline]
-    pub(super) fn after_filling_up(self, room: u16, given_back: u16) -> u16 {
-        self.step_towards(
-            self.free_only,
-            if given_back <= self.most { room } else { room.min(self.free_only) },
-        )
+    fn step(&self, limits: Limits, room: u16, most: u16) -> u16 {
+        let trips = self.trips_since_step.get() + 1;
+        let is_due = trips >= limits.trips_per_step;
+        self.trips_since_step.set(if is_due { 0 } else { trips });
+        if is_due { (room + limits.step).min(most).max(room) } else { room }
+    }
+
+    /// The room that a class deserves, now that it has run out.
+    #[inline]
+    pub(super) fn after_running_out(&self, class: SizeClass, room: u16) -> u16 {
+        let (limits, given_back) = (limits(class), self.given_back.take());
+        let reused = if given_back <= limits.most { given_back } else { 0 };
+        (self.step(limits, room, 2 * limits.batch) + reused).min(limits.most)
+    }
+
+    /// The room that a class deserves, now that it is full. One that has given back more than it could
+    /// ever keep is only freeing, and each block that it holds may keep a span from being released.
+    #[inline]
+    pub(super) fn after_filling_up(&self, class: SizeClass, room: u16) -> u16 {
+        let limits = limits(class);
+        let is_only_freeing = self.given_back.get() > limits.most;
+        self.step(limits, if is_only_freeing { room.min(limits.batch) } else { room }, limits.batch)
     }
 }
 

@@ -18,17 +18,17 @@ use loom::sync::atomic::{AtomicPtr, fence as owner_fence};
 
 use crate::block::{Block, unlikely};
 
-/// Above any `top`, so that every pop fails.
-const CLOSED: *mut Block = ptr::without_provenance_mut(usize::MAX);
+/// Above any `top`, so that every pop fails. A stack starts with this floor, and nulls.
+pub(super) const CLOSED: *mut Block = ptr::without_provenance_mut(usize::MAX);
 
 /// Invariant: unless `floor` is `CLOSED`, the slots from it up to `top` hold blocks that the stack
 /// owns. Those from `top` up to `ceiling` are the owner's to write, and the one below `floor` is
 /// readable. Only the owner stores to `top`. The others change only under the cache's claim.
-#[repr(C)]
-pub(super) struct Stack {
-    top: AtomicPtr<Block>,
-    floor: AtomicPtr<Block>,
-    ceiling: AtomicPtr<Block>,
+#[derive(Clone, Copy)]
+pub(super) struct Stack<'a> {
+    pub(super) top: &'a AtomicPtr<Block>,
+    pub(super) floor: &'a AtomicPtr<Block>,
+    pub(super) ceiling: &'a AtomicPtr<Block>,
 }
 
 /// The floor that a stack had before it was closed.
@@ -36,33 +36,17 @@ pub(super) struct Stack {
 pub(super) struct Floor(*mut Block);
 
 /// What the owner may do at any time. A stack that never gets slots may be shared by many owners.
-impl Stack {
-    #[cfg(not(all(test, blockpool_loom)))]
-    pub(super) const fn new() -> Self {
-        let (top, ceiling) = (AtomicPtr::new(ptr::null_mut()), AtomicPtr::new(ptr::null_mut()));
-        Self { top, floor: AtomicPtr::new(CLOSED), ceiling }
-    }
-
-    #[cfg(all(test, blockpool_loom))]
-    pub(super) fn new() -> Self {
-        Self {
-            top: AtomicPtr::default(),
-            floor: AtomicPtr::new(CLOSED),
-            ceiling: AtomicPtr::default(),
-        }
-    }
-
+impl Stack<'_> {
     /// # Safety
     /// The caller is the owner.
     #[inline(always)]
-    pub(super) unsafe fn pop(&self) -> Option<Block> {
-        let top = self.top.load(Relaxed);
-        let newest = top.wrapping_sub(1);
+    pub(super) unsafe fn pop(self) -> Option<Block> {
+        let newest = self.top.load(Relaxed).wrapping_sub(1);
         self.top.store(newest, Release);
         owner_fence(SeqCst);
         if newest < self.floor.load(Relaxed) {
             unlikely();
-            self.top.store(top, Release);
+            self.top.store(newest.wrapping_add(1), Release);
             return None;
         }
         // SAFETY: the slot is above the floor, and a taker will see that it is no longer below `top`.
@@ -74,7 +58,7 @@ impl Stack {
     /// # Safety
     /// The caller is the owner, and gives up the block, which is of the stack's class.
     #[inline(always)]
-    pub(super) unsafe fn push(&self, block: Block) -> bool {
+    pub(super) unsafe fn push(self, block: Block) -> bool {
         let top = self.top.load(Relaxed);
         // SAFETY: below the ceiling, `top` is the owner's slot and the one before it is readable.
         unsafe {
@@ -92,7 +76,7 @@ impl Stack {
     /// # Safety
     /// The caller is the owner.
     #[inline(always)]
-    pub(super) unsafe fn newest(&self) -> Option<Block> {
+    pub(super) unsafe fn newest(self) -> Option<Block> {
         let top = self.top.load(Relaxed);
         // SAFETY: the slot is above the floor, and a taker does not write to it.
         (top > self.floor.load(Acquire)).then(|| unsafe { top.sub(1).read() })
@@ -100,34 +84,34 @@ impl Stack {
 
     /// Any thread may ask. It is only a guess while the owner is at work.
     #[inline]
-    pub(super) fn len(&self) -> usize {
+    pub(super) fn len(self) -> usize {
         self.top.load(Relaxed).addr().saturating_sub(self.floor.load(Relaxed).addr())
             / size_of::<Block>()
     }
 }
 
 /// What the owner may do under the claim.
-impl Stack {
+impl Stack<'_> {
     /// Starts afresh in `room` slots from `floor` on, of which the first `len` hold blocks.
     ///
     /// # Safety
     /// The caller is the owner and has the claim. The struct's invariant holds afterwards.
     #[inline]
-    pub(super) unsafe fn set(&self, floor: NonNull<Block>, len: usize, room: usize) {
+    pub(super) unsafe fn set(self, floor: NonNull<Block>, len: usize, room: usize) {
         self.floor.store(floor.as_ptr(), Relaxed);
         self.top.store(floor.as_ptr().wrapping_add(len), Release);
         self.ceiling.store(floor.as_ptr().wrapping_add(room), Relaxed);
     }
 
     /// Lets go of the slots, and of any blocks in them.
-    pub(super) fn clear(&self) {
+    pub(super) fn clear(self) {
         self.floor.store(CLOSED, Relaxed);
         self.forbid_pushes();
     }
 
     /// The first `count` slots.
     #[inline]
-    pub(super) fn slots(&self, count: usize) -> NonNull<[MaybeUninit<Block>]> {
+    pub(super) fn slots(self, count: usize) -> NonNull<[MaybeUninit<Block>]> {
         let floor = NonNull::new(self.floor.load(Relaxed)).filter(|floor| floor.as_ptr() != CLOSED);
         NonNull::slice_from_raw_parts(
             floor.unwrap_or(NonNull::dangling()).cast(),
@@ -137,20 +121,20 @@ impl Stack {
 }
 
 /// What a taker may do under the claim.
-impl Stack {
+impl Stack<'_> {
     /// A push that has already begun may still succeed.
-    pub(super) fn forbid_pushes(&self) {
+    pub(super) fn forbid_pushes(self) {
         self.ceiling.store(ptr::null_mut(), Relaxed);
     }
 
-    pub(super) fn close(&self) -> Floor {
+    pub(super) fn close(self) -> Floor {
         let floor = Floor(self.floor.load(Relaxed));
         self.clear();
         floor
     }
 
     /// Undoes `close`, but for pushes.
-    pub(super) fn reopen(&self, Floor(floor): Floor) {
+    pub(super) fn reopen(self, Floor(floor): Floor) {
         self.floor.store(floor, Relaxed);
     }
 
@@ -159,7 +143,7 @@ impl Stack {
     /// # Safety
     /// The floor is from `close`, and every thread has been fenced since. The slice is not used once
     /// the claim is gone.
-    pub(super) unsafe fn take<'a>(&self, Floor(floor): Floor) -> &'a [Block] {
+    pub(super) unsafe fn take<'a>(self, Floor(floor): Floor) -> &'a [Block] {
         // A pop that is failing has lowered it for a moment, which at worst leaves a block behind.
         let top = self.top.load(Acquire).max(floor);
         self.floor.store(top, Release);

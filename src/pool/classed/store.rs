@@ -8,7 +8,8 @@ use crate::block::{Block, SizeClass, annotate};
 use crate::report::{Fault, FirstFault, MisuseKind, Stats};
 use crate::route::Place;
 use crate::span::{
-    CentralList, Chunk, Epoch, Fit, LargeBlocks, PageHeap, Run, Site, SliceSize, Span, Tag, Vacancy,
+    CentralList, Chunk, Emptied, Epoch, Fit, LargeBlocks, PageHeap, Run, Site, SliceSize, Span,
+    Tag, Vacancy,
 };
 
 const HINTS: usize = 64;
@@ -334,14 +335,16 @@ impl Store {
             place.write(block);
             count += 1;
         }
-        let faults = FirstFault::default();
-        // SAFETY: so many blocks were written. The list is the class's and has all its spans, and a
-        // run that it returns is empty.
+        let emptied = Emptied::new();
+        // SAFETY: so many blocks were written. The list is the class's and has all its spans, and the
+        // runs that it lets go of are empty.
         unsafe {
             let blocks = blocks.get_unchecked(..count).assume_init_ref();
-            self.put_run(class.entry(&self.lists).give((tag, class, 0), blocks, &faults).1);
+            let given = class.entry(&self.lists).give((class, 0), blocks, |_| Some(tag), &emptied);
+            emptied.for_each(|run| self.put_run(Some(run)));
+            let double_free = |block: &Block| Fault::new(MisuseKind::DoubleFree, block.address());
+            blocks.get(given).map(double_free).map_or(Ok((count, address)), Err)
         }
-        faults.get().map_or(Ok((count, address)), Err)
     }
 }
 
