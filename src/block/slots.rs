@@ -61,6 +61,11 @@ impl Slots {
         Self { base, stride, count }
     }
 
+    #[inline(always)]
+    pub(crate) fn block_size(self) -> usize {
+        self.stride.bytes
+    }
+
     /// The index of the block that starts at `address`. One comparison tests range and boundary.
     #[inline(always)]
     pub(crate) fn index_of(self, address: usize) -> Option<usize> {

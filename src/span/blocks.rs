@@ -143,17 +143,17 @@ impl Span {
                 }
                 let (place, first) = (bitmap.bits(word), start.add(word * WORD_BITS * size));
                 let mut bits = core::mem::take(place);
-                if bits == u64::MAX && left >= WORD_BITS {
-                    (left, last) = (left - WORD_BITS, WORD_BITS - 1);
-                    let mut next = first;
-                    for place in blocks.get_unchecked_mut(left..left + WORD_BITS).iter_mut().rev() {
+                // Untouched spans are all such rows, which need no looking at each bit.
+                let (lowest, row) = (bits.trailing_zeros(), bits.leading_ones());
+                if lowest + row == u64::BITS {
+                    let count = (row as usize).min(left - 1);
+                    let mut next = first.add(lowest as usize * size);
+                    for place in blocks.get_unchecked_mut(left - count..left).iter_mut().rev() {
                         place.write(Block::new(next));
                         next = next.add(size);
                     }
-                    if left == 0 {
-                        break;
-                    }
-                    continue;
+                    bits = u64::MAX.unbounded_shl(lowest + count as u32);
+                    left -= count;
                 }
                 while bits != 0 {
                     last = bits.trailing_zeros() as usize;
@@ -175,27 +175,37 @@ impl Span {
         }
     }
 
-    /// Takes back the block at `index`, and then the leading ones of `others` that share its word of
+    /// Takes back a block, and then the leading ones of `others` that share its word of
     /// the bitmap, as blocks that are freed together often do. It stops at one that is already free.
     /// Returns how many it took.
     ///
     /// # Safety
-    /// The slots are this span's, and have the index.
+    /// The slots are this span's, and have the block at that index.
     #[inline(always)]
-    pub(super) unsafe fn give(self, slots: Slots, index: usize, others: &[Block]) -> usize {
+    pub(super) unsafe fn give(
+        self,
+        slots: Slots,
+        (block, index): (Block, usize),
+        others: &[Block],
+    ) -> usize {
         // SAFETY: the index is below the capacity.
         let word = unsafe { self.bitmap().bits(index / WORD_BITS) };
         let mut bits = *word | 1 << (index % WORD_BITS);
         if bits == *word {
             return 0;
         }
-        let (neighbours, mut count) = (slots.group_of(index, WORD_BITS), 0);
-        while let Some(next) = others.get(count)
-            && let Some(bit) = neighbours.index_of(next.address())
-            && bits & 1 << (bit % WORD_BITS) == 0
-        {
-            bits |= 1 << (bit % WORD_BITS);
-            count += 1;
+        let (reach, mut count) = (WORD_BITS * slots.block_size(), 0);
+        if others.first().is_some_and(|next| {
+            next.address().wrapping_sub(block.address()).wrapping_add(reach) < 2 * reach
+        }) {
+            let neighbours = slots.group_of(index, WORD_BITS);
+            while let Some(next) = others.get(count)
+                && let Some(bit) = neighbours.index_of(next.address())
+                && let more = bits | 1 << (bit % WORD_BITS)
+                && more != bits
+            {
+                (bits, count) = (more, count + 1);
+            }
         }
         *word = bits;
         self.0.free.update(|free| free + count as u16 + 1);

@@ -132,7 +132,7 @@ impl CentralList {
             // retire. The slots are from it, and the span takes no more blocks than there are.
             unsafe {
                 let span = Span(Run::of(tag));
-                let (free_before, given) = (span.free(), span.give(slots, index, others));
+                let (free_before, given) = (span.free(), span.give(slots, (*first, index), others));
                 if given == 0 {
                     break;
                 }
