@@ -17,33 +17,43 @@ fn or_null(memory: Option<NonNull<[u8]>>) -> *mut u8 {
 // These four are never inlined. The compiler takes a thread-local's address to be the same for a
 // whole function, but a stackful coroutine may be resumed on another thread between two calls. The
 // arguments are in the order of `__rust_alloc` and its kin, which then need only jump here.
+// The allocator comes as a closure, which for the heap is no argument at all.
 
 /// # Safety
 /// As for `GlobalAlloc::alloc`, with the parts of a layout.
 #[inline(never)]
-unsafe fn alloc<const ZEROED: bool>(size: usize, align: usize, raw: &impl RawAlloc) -> *mut u8 {
+unsafe fn alloc<'a, const ZEROED: bool, A: RawAlloc + 'a>(
+    size: usize,
+    align: usize,
+    raw: impl FnOnce() -> &'a A,
+) -> *mut u8 {
     let zeroing = if ZEROED { Zeroing::Zeroed } else { Zeroing::Uninitialised };
     // SAFETY: passed on to the caller.
-    or_null(unsafe { raw.allocate(Layout::from_size_align_unchecked(size, align), zeroing, VIA) })
+    or_null(unsafe { raw().allocate(Layout::from_size_align_unchecked(size, align), zeroing, VIA) })
 }
 
 /// # Safety
 /// As for `GlobalAlloc::dealloc`, with the parts of a layout.
 #[inline(never)]
-unsafe fn dealloc(ptr: *mut u8, size: usize, align: usize, raw: &impl RawAlloc) {
+unsafe fn dealloc<'a, A: RawAlloc + 'a>(
+    ptr: *mut u8,
+    size: usize,
+    align: usize,
+    raw: impl FnOnce() -> &'a A,
+) {
     // SAFETY: passed on to the caller.
-    unsafe { raw.deallocate(ptr, Layout::from_size_align_unchecked(size, align), VIA) }
+    unsafe { raw().deallocate(ptr, Layout::from_size_align_unchecked(size, align), VIA) }
 }
 
 /// # Safety
 /// As for `GlobalAlloc::realloc`, with the parts of a layout.
 #[inline(never)]
-unsafe fn realloc(
+unsafe fn realloc<'a, A: RawAlloc + 'a>(
     ptr: *mut u8,
     size: usize,
     align: usize,
     new_size: usize,
-    raw: &impl RawAlloc,
+    raw: impl FnOnce() -> &'a A,
 ) -> *mut u8 {
     if new_size > isize::MAX as usize - (align - 1) {
         return ptr::null_mut();
@@ -52,36 +62,43 @@ unsafe fn realloc(
     or_null(unsafe {
         let [old, new] =
             [size, new_size].map(|size| Layout::from_size_align_unchecked(size, align));
-        raw.reallocate(ptr, old, new, VIA)
+        raw().reallocate(ptr, old, new, VIA)
     })
 }
 
 macro_rules! impl_global_alloc {
     ([$($generics:tt)*] $allocator:ty, $front:ident) => {
+        impl_global_alloc!([$($generics)*] $allocator, |this| super::$front(this));
+    };
+    ([$($generics:tt)*] $allocator:ty, |$this:ident| $raw:expr) => {
         // SAFETY: `RawAlloc` promises all that `GlobalAlloc` does, and asks no more of its callers.
         unsafe impl<$($generics)*> GlobalAlloc for $allocator {
             #[inline]
             unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+                let $this = self;
                 // SAFETY: passed on to the caller.
-                unsafe { alloc::<false>(layout.size(), layout.align(), super::$front(self)) }
+                unsafe { alloc::<false, _>(layout.size(), layout.align(), move || $raw) }
             }
 
             #[inline]
             unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+                let $this = self;
                 // SAFETY: passed on to the caller.
-                unsafe { alloc::<true>(layout.size(), layout.align(), super::$front(self)) }
+                unsafe { alloc::<true, _>(layout.size(), layout.align(), move || $raw) }
             }
 
             #[inline]
             unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
+                let $this = self;
                 // SAFETY: passed on to the caller.
-                unsafe { dealloc(ptr, layout.size(), layout.align(), super::$front(self)) }
+                unsafe { dealloc(ptr, layout.size(), layout.align(), move || $raw) }
             }
 
             #[inline]
             unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
+                let $this = self;
                 // SAFETY: passed on to the caller.
-                unsafe { realloc(ptr, layout.size(), layout.align(), new_size, super::$front(self)) }
+                unsafe { realloc(ptr, layout.size(), layout.align(), new_size, move || $raw) }
             }
         }
     };
@@ -89,7 +106,7 @@ macro_rules! impl_global_alloc {
 
 impl_global_alloc!([B: Backing] crate::pool::SyncPool<B>, direct);
 #[cfg(feature = "std")]
-impl_global_alloc!([] crate::heap::PoolAlloc, profiled);
+impl_global_alloc!([] crate::heap::PoolAlloc, |_same| super::profiled(&crate::heap::PoolAlloc));
 #[cfg(feature = "std")]
 impl_global_alloc!([] crate::debug::DebugAlloc, profiled);
 #[cfg(feature = "std")]

@@ -11,6 +11,4 @@ pub(crate) use class::SizeClass;
 pub(crate) use free_list::{Block, FreeList};
 #[cfg(feature = "std")]
 pub(crate) use prefetch::{CACHE_LINE, prefetch};
-#[cfg(feature = "std")]
-pub(crate) use slots::unlikely;
-pub(crate) use slots::{Slots, Stride};
+pub(crate) use slots::{Slots, Stride, unlikely};

@@ -13,9 +13,7 @@ use super::state::{self, State};
 use crate::memory::backing::sealed::Source;
 use crate::memory::wait_for;
 use crate::report::{Fault, MisuseKind, Report};
-use crate::route::{
-    Interface, Place, RawAlloc, Request, Zeroing, allocate_fast, free_fast, is_plausible,
-};
+use crate::route::{Interface, Place, RawAlloc, Zeroing, is_plausible};
 
 /// A resized block moves, which puts its old place in quarantine. But if it is forwarded or as large
 /// as this, a small step is left to the pool, so that growing by such steps takes linear time.
@@ -252,31 +250,6 @@ impl<A: Inner> Debugging<A> {
         })
     }
 
-    /// The fast path of an allocation that is not tracked.
-    ///
-    /// # Safety
-    /// The size is not zero.
-    #[inline(always)]
-    pub(super) unsafe fn allocate_plain(
-        &self,
-        request: Request,
-        via: Interface,
-    ) -> Option<NonNull<[u8]>> {
-        // SAFETY: passed on to the caller.
-        let allocate = || unsafe { allocate_fast(&self.inner, request, via) };
-        if self.options.samples() { sampling::if_passed_over(allocate) } else { None }
-    }
-
-    /// The fast path of a free. A payload is never on a block boundary, so it declines those.
-    ///
-    /// # Safety
-    /// As for `RawAlloc::deallocate`.
-    #[inline(always)]
-    pub(super) unsafe fn free_plain(&self, ptr: *mut u8, layout: Layout) -> bool {
-        // SAFETY: passed on to the caller.
-        self.options.samples() && unsafe { free_fast(&self.inner, ptr, layout) }
-    }
-
     fn count_if_failed<R>(&self, outcome: Option<R>) -> Option<R> {
         if outcome.is_none() {
             self.ledger.count_failure();
@@ -299,88 +272,6 @@ impl<A: Inner> Debugging<A> {
         // SAFETY: passed on to the caller.
         let request = || unsafe { self.inner.allocate(layout, zeroing, via) };
         self.count_if_failed(self.insist(layout, request))
-    }
-
-    /// # Safety
-    /// The size is not zero.
-    #[inline(never)]
-    unsafe fn allocate_slow(
-        &self,
-        layout: Layout,
-        zeroing: Zeroing,
-        via: Interface,
-    ) -> Option<NonNull<[u8]>> {
-        self.share_policy();
-        let samples = self.options.samples();
-        let picked = !samples || sampling::pick(self.options.one_in);
-        let start = if picked { self.allocate_tracked(layout, via) } else { None };
-        // SAFETY: the size is not zero, and a tracked block is the caller's.
-        unsafe {
-            // A sample that finds no room for its fenceposts goes without.
-            if start.is_none() && samples {
-                return self.allocate_untracked(layout, zeroing, via);
-            }
-            let memory = NonNull::slice_from_raw_parts(self.count_if_failed(start)?, layout.size());
-            zeroing.apply(memory, 0);
-            Some(memory)
-        }
-    }
-
-    /// # Safety
-    /// As for `RawAlloc::deallocate`.
-    #[inline(never)]
-    unsafe fn deallocate_slow(&self, ptr: *mut u8, layout: Layout, via: Interface) {
-        // SAFETY: passed on to the caller.
-        unsafe {
-            if let Ok(Found::Untracked) = self.free_tracked(Claim::new(ptr, layout, via)) {
-                self.inner.deallocate(ptr, layout, via);
-            }
-        }
-    }
-
-    /// # Safety
-    /// As for `RawAlloc::reallocate`.
-    #[inline(never)]
-    unsafe fn reallocate_slow(
-        &self,
-        ptr: *mut u8,
-        old: Layout,
-        new: Layout,
-        via: Interface,
-    ) -> Option<NonNull<[u8]>> {
-        let (claim, origin) = (Claim::new(ptr, old, via), self.origin());
-        let resize_in_place = |_: &mut Book, record: Record, patterns: &Patterns| {
-            if !self.inner.envelope(new).is_some_and(|envelope| record.suits(new, envelope)) {
-                return Err(record.pooled && old.size() < LARGE);
-            }
-            // SAFETY: the record is live, and suits the layout.
-            unsafe { record.begin(new, via, origin, patterns) };
-            Ok(record.payload)
-        };
-        // SAFETY: the pointer has passed the checks, and both blocks hold the smaller size.
-        let relocate = || unsafe {
-            let moved = self.allocate_tracked(new, via)?;
-            ptr.copy_to_nonoverlapping(moved.as_ptr(), old.size().min(new.size()));
-            self.deallocate_slow(ptr, old, via);
-            Some(moved)
-        };
-        // SAFETY: the caller's promise, and the pointer has passed the checks.
-        let resize = || unsafe { self.resize_envelope(claim, new) };
-        let is_small_step = old.size().abs_diff(new.size()) < old.size() / 8;
-        let start = match self.with_record(claim, resize_in_place).ok()? {
-            Found::Tracked(Ok(start)) => Some(start),
-            Found::Tracked(Err(is_small)) if is_small || !is_small_step => {
-                relocate().or_else(resize)
-            }
-            Found::Tracked(Err(_)) => resize().or_else(relocate),
-            Found::Untracked if self.options.samples() => {
-                // SAFETY: as above.
-                let request = || unsafe { self.inner.reallocate(ptr, old, new, via) };
-                return self.count_if_failed(self.insist(new, request));
-            }
-            Found::Untracked => relocate(),
-        };
-        Some(NonNull::slice_from_raw_parts(self.count_if_failed(start)?, new.size()))
     }
 
     /// Has the pool reallocate a block's envelope, which needs no room for a second one. If the
@@ -425,48 +316,109 @@ impl<A: Inner> Debugging<A> {
 // blocks are the pool's own.
 unsafe impl<A: Inner> RawAlloc for Debugging<A> {
     #[inline(always)]
-    unsafe fn allocate(
+    unsafe fn allocate_fast(
         &self,
         layout: Layout,
         zeroing: Zeroing,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
         // SAFETY: passed on to the caller.
+        let allocate = || unsafe { self.inner.allocate_fast(layout, zeroing, via) };
+        if self.options.samples() { sampling::if_passed_over(allocate) } else { None }
+    }
+
+    #[inline(never)]
+    unsafe fn allocate_slow(
+        &self,
+        layout: Layout,
+        zeroing: Zeroing,
+        via: Interface,
+    ) -> Option<NonNull<[u8]>> {
+        self.share_policy();
+        let samples = self.options.samples();
+        let picked = !samples || sampling::pick(self.options.one_in);
+        let start = if picked { self.allocate_tracked(layout, via) } else { None };
+        // SAFETY: the size is not zero, and a tracked block is the caller's.
         unsafe {
-            let memory = self.allocate_plain(Request::new(layout, zeroing), via);
-            memory.or_else(|| self.allocate_slow(layout, zeroing, via))
+            // A sample that finds no room for its fenceposts goes without.
+            if start.is_none() && samples {
+                return self.allocate_untracked(layout, zeroing, via);
+            }
+            let memory = NonNull::slice_from_raw_parts(self.count_if_failed(start)?, layout.size());
+            zeroing.apply(memory, 0);
+            Some(memory)
         }
     }
 
+    /// A payload is never on a block boundary, so the pool's fast paths decline those.
     #[inline(always)]
-    unsafe fn deallocate(&self, ptr: *mut u8, layout: Layout, via: Interface) {
+    unsafe fn deallocate_fast(&self, ptr: *mut u8, layout: Layout) -> bool {
+        // SAFETY: passed on to the caller.
+        self.options.samples() && unsafe { self.inner.deallocate_fast(ptr, layout) }
+    }
+
+    #[inline(never)]
+    unsafe fn deallocate_slow(&self, ptr: *mut u8, layout: Layout, via: Interface) {
         // SAFETY: passed on to the caller.
         unsafe {
-            if !self.free_plain(ptr, layout) {
-                self.deallocate_slow(ptr, layout, via);
+            if let Ok(Found::Untracked) = self.free_tracked(Claim::new(ptr, layout, via)) {
+                self.inner.deallocate(ptr, layout, via);
             }
         }
     }
 
-    #[inline]
-    unsafe fn reallocate(
+    #[inline(always)]
+    unsafe fn reallocate_fast(
         &self,
         ptr: *mut u8,
         old: Layout,
         new: Layout,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
-        let is_plain =
-            |class| matches!(self.inner.locate(ptr.addr(), Some(class)), Ok(Place::Pooled(_)));
         // SAFETY: passed on to the caller.
-        unsafe {
-            if self.options.samples()
-                && self.inner.inlined_class(old).is_some_and(is_plain)
-                && let Some(resized) = self.inner.reallocate(ptr, old, new, via)
-            {
-                return Some(resized);
+        self.options.samples().then(|| unsafe { self.inner.reallocate_fast(ptr, old, new, via) })?
+    }
+
+    #[inline(never)]
+    unsafe fn reallocate_slow(
+        &self,
+        ptr: *mut u8,
+        old: Layout,
+        new: Layout,
+        via: Interface,
+    ) -> Option<NonNull<[u8]>> {
+        let (claim, origin) = (Claim::new(ptr, old, via), self.origin());
+        let resize_in_place = |_: &mut Book, record: Record, patterns: &Patterns| {
+            if !self.inner.envelope(new).is_some_and(|envelope| record.suits(new, envelope)) {
+                return Err(record.pooled && old.size() < LARGE);
             }
-            self.reallocate_slow(ptr, old, new, via)
-        }
+            // SAFETY: the record is live, and suits the layout.
+            unsafe { record.begin(new, via, origin, patterns) };
+            Ok(record.payload)
+        };
+        // SAFETY: the pointer has passed the checks, and both blocks hold the smaller size.
+        let relocate = || unsafe {
+            let moved = self.allocate_tracked(new, via)?;
+            ptr.copy_to_nonoverlapping(moved.as_ptr(), old.size().min(new.size()));
+            self.deallocate_slow(ptr, old, via);
+            Some(moved)
+        };
+        // SAFETY: the caller's promise, and the pointer has passed the checks.
+        let resize = || unsafe { self.resize_envelope(claim, new) };
+        let is_small_step = old.size().abs_diff(new.size()) < old.size() / 8;
+        let start = match self.with_record(claim, resize_in_place).ok()? {
+            Found::Tracked(Ok(start)) => Some(start),
+            Found::Tracked(Err(is_small)) if is_small || !is_small_step => {
+                relocate().or_else(resize)
+            }
+            Found::Tracked(Err(_)) => resize().or_else(relocate),
+            Found::Untracked if self.options.samples() => {
+                // SAFETY: as above.
+                let request = || unsafe { self.inner.reallocate(ptr, old, new, via) };
+                return self.count_if_failed(self.insist(new, request));
+            }
+            Found::Untracked => relocate(),
+        };
+        Some(NonNull::slice_from_raw_parts(self.count_if_failed(start)?, new.size()))
     }
 }

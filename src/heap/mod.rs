@@ -41,7 +41,7 @@ mod sampling;
 pub use large::LARGEST_POOLED;
 pub use pool_alloc::PoolAlloc;
 #[cfg(feature = "profile")]
-pub(crate) use sampling::{FastPaths, profiled};
+pub(crate) use sampling::{Profilable, profiled};
 #[cfg(feature = "__testing")]
 pub use {
     shards::counts::{LockCounts, lock_counts},

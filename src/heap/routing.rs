@@ -13,7 +13,7 @@ use crate::block::{Block, SizeClass, unlikely};
 use crate::memory::backing::{Backing, System};
 use crate::memory::os::{self, MAPS_MEMORY};
 use crate::report::{Fault, Ledger, MisuseKind, Stats};
-use crate::route::{Place, Pooled, Request, Served};
+use crate::route::{Cached, Place, Pooled, Request, Served};
 use crate::span::{Fit, LargeBlocks, Tag};
 
 fn double_free(block: Block, class: SizeClass) -> Fault {
@@ -36,6 +36,47 @@ fn locate(address: usize, fit: Option<Fit>) -> Result<Place, Fault> {
     }
 }
 
+// SAFETY: `Fit::of` gives the same classes, and a tag vouches for a block's class and heap.
+unsafe impl Cached for PoolAlloc {
+    type Bin = SizeClass;
+
+    #[inline(always)]
+    fn bin_of(&self, layout: Layout) -> Option<(SizeClass, usize)> {
+        const { assert!(SizeClass::SMALL_MAX <= SLICE.bytes()) };
+        let class = match SizeClass::of_small(layout) {
+            Some(class) => class,
+            None => {
+                unlikely();
+                SizeClass::of(layout).filter(|_| layout.align() <= SLICE.bytes())?
+            }
+        };
+        MAPS_MEMORY.then(|| (class, class.size()))
+    }
+
+    #[inline(always)]
+    fn pop(&self, class: SizeClass) -> Option<Block> {
+        let thread = thread::current();
+        // SAFETY: it is this thread's cache, and the block has just come out of it.
+        unsafe {
+            let block = thread.cache.pop(class)?;
+            if thread.pulse.is_due() {
+                unlikely();
+                return Some(block).filter(|&block| !thread.cache.push(class, block, |_| ()));
+            }
+            Some(block)
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn push(&self, address: usize, class: SizeClass, last_use: impl FnOnce(Block)) -> bool {
+        let block =
+            address_map::any_tag(address).and_then(|tag| tag.plain_block_at(address, class));
+        // SAFETY: it is this thread's cache. The tag vouches for the class and the heap, and the
+        // caller for the rest.
+        block.is_some_and(|block| unsafe { thread::current().cache.push(class, block, last_use) })
+    }
+}
+
 // SAFETY: a class's size is a multiple of the alignment, and runs start on a slice boundary. The
 // address map has a tag for every address in a chunk.
 unsafe impl Pooled for PoolAlloc {
@@ -54,26 +95,6 @@ unsafe impl Pooled for PoolAlloc {
     }
 
     #[inline(always)]
-    fn inlined_class(&self, layout: Layout) -> Option<Fit> {
-        const { assert!(SizeClass::SMALL_MAX <= SLICE.bytes()) };
-        SizeClass::of_small(layout).filter(|_| MAPS_MEMORY).map(Fit::Class)
-    }
-
-    #[inline(always)]
-    fn take_fast(&self, fit: Fit) -> Option<Block> {
-        let (Fit::Class(class), thread) = (fit, thread::current()) else { return None };
-        // SAFETY: it is this thread's cache, and the block has just come out of it.
-        unsafe {
-            let block = thread.cache.pop(class)?;
-            if thread.pulse.is_due() {
-                unlikely();
-                return Some(block).filter(|&block| !thread.cache.push(class, block));
-            }
-            Some(block)
-        }
-    }
-
-    #[inline(never)]
     fn take(&self, fit: Fit, request: Request) -> Option<Served> {
         thread::slow_path(|cache, trip| match (fit, cache) {
             (Fit::Class(class), Some(cache)) => cache.allocate(class, request.zeroing, trip),
@@ -101,16 +122,6 @@ unsafe impl Pooled for PoolAlloc {
     }
 
     #[inline(always)]
-    unsafe fn give_fast(&self, address: usize, fit: Fit) -> bool {
-        let Fit::Class(class) = fit else { return false };
-        let block =
-            address_map::any_tag(address).and_then(|tag| tag.plain_block_at(address, class));
-        // SAFETY: it is this thread's cache. The tag vouches for the class and the heap, and the
-        // caller for the rest.
-        block.is_some_and(|block| unsafe { thread::current().cache.push(class, block) })
-    }
-
-    #[inline(never)]
     unsafe fn give(&self, address: usize, fit: Option<Fit>) -> Result<Place, Fault> {
         #[cfg(feature = "__testing")]
         os::with_local(&thread::SLOW_FREES, |count| count.update(|count| count + 1));

@@ -15,8 +15,7 @@ use super::{address_map, central, pulse, sweep, thread};
 use crate::block::{SizeClass, annotate};
 use crate::profile::{Profile, ProfileOptions, session};
 use crate::report::unwind;
-use crate::route::{self, Interface, Pooled, RawAlloc, Request, Zeroing};
-use crate::span::Fit;
+use crate::route::{Interface, RawAlloc, Zeroing};
 
 impl PoolAlloc {
     /// Begins an empty heap profile, in place of any earlier one. All threads take part.
@@ -56,34 +55,13 @@ impl PoolAlloc {
     }
 }
 
-/// An allocator whose fast paths can be tried by themselves.
-pub(crate) trait FastPaths: RawAlloc {
+pub(crate) trait Profilable: RawAlloc {
     /// Whether it serves the heap's blocks. If not, it is not profiled.
     const IS_THE_HEAP: bool;
-
-    /// # Safety
-    /// As for `RawAlloc::allocate`.
-    unsafe fn allocate_fast(&self, request: Request, via: Interface) -> Option<NonNull<[u8]>>;
-
-    /// # Safety
-    /// As for `RawAlloc::deallocate`.
-    unsafe fn free_fast(&self, ptr: *mut u8, layout: Layout) -> bool;
 }
 
-impl FastPaths for PoolAlloc {
+impl Profilable for PoolAlloc {
     const IS_THE_HEAP: bool = true;
-
-    #[inline(always)]
-    unsafe fn allocate_fast(&self, request: Request, via: Interface) -> Option<NonNull<[u8]>> {
-        // SAFETY: passed on to the caller.
-        unsafe { route::allocate_fast(self, request, via) }
-    }
-
-    #[inline(always)]
-    unsafe fn free_fast(&self, ptr: *mut u8, layout: Layout) -> bool {
-        // SAFETY: passed on to the caller.
-        unsafe { route::free_fast(self, ptr, layout) }
-    }
 }
 
 /// An allocator as the program calls it. What it does inside, such as getting room for fenceposts,
@@ -129,7 +107,7 @@ unsafe fn sample(memory: NonNull<[u8]>, layout: Layout) -> NonNull<[u8]> {
 /// As for `sample`.
 unsafe fn set_apart(memory: NonNull<[u8]>, layout: Layout) -> Option<NonNull<[u8]>> {
     let (heap, address) = (PoolAlloc::new(), memory.addr().get());
-    let Some(Fit::Class(class)) = heap.inlined_class(layout).filter(|_| !annotate::ACTIVE) else {
+    let Some(class) = SizeClass::of_small(layout).filter(|_| !annotate::ACTIVE) else {
         return Some(memory);
     };
     let Some(block) = address_map::tag(address).and_then(|tag| tag.plain_block_at(address, class))
@@ -145,106 +123,92 @@ unsafe fn set_apart(memory: NonNull<[u8]>, layout: Layout) -> Option<NonNull<[u8
     Some(NonNull::slice_from_raw_parts(apart, memory.len()))
 }
 
-/// The layout comes first, where the entry points already have it.
-///
-/// # Safety
-/// As for `RawAlloc::allocate`.
-#[cold]
-#[inline(never)]
-unsafe fn allocate_slow(
-    layout: Layout,
-    allocator: &impl RawAlloc,
-    zeroing: Zeroing,
-    via: Interface,
-) -> Option<NonNull<[u8]>> {
-    // The allocator renews the pulse, so this comes first.
-    let is_picked = is_picked(layout);
-    // SAFETY: passed on to the caller.
-    unsafe {
-        let memory = allocator.allocate(layout, zeroing, via)?;
-        Some(if is_picked { sample(memory, layout) } else { memory })
+impl<A: Profilable> Profiled<A> {
+    /// Each larger request gets a draw of its own, and each larger free is looked up.
+    #[inline(always)]
+    fn may_go_fast(layout: Layout) -> bool {
+        !A::IS_THE_HEAP || SizeClass::of_small(layout).is_some()
     }
 }
 
-/// # Safety
-/// As for `RawAlloc::deallocate`.
-#[cold]
-#[inline(never)]
-unsafe fn deallocate_slow(ptr: *mut u8, layout: Layout, allocator: &impl RawAlloc, via: Interface) {
-    session::forget(ptr.addr());
-    // SAFETY: passed on to the caller.
-    unsafe { allocator.deallocate(ptr, layout, via) }
-}
-
-/// A reallocation may not touch the cache at all, so each one gets a draw.
-///
-/// # Safety
-/// As for `RawAlloc::reallocate`.
-#[inline(never)]
-unsafe fn reallocate_observed(
-    ptr: *mut u8,
-    old: Layout,
-    new: Layout,
-    allocator: &impl RawAlloc,
-    via: Interface,
-) -> Option<NonNull<[u8]>> {
-    let forgotten = session::forget(ptr.addr());
-    // SAFETY: passed on to the caller.
-    let Some(memory) = (unsafe { allocator.reallocate(ptr, old, new, via) }) else {
-        forgotten?.restore();
-        return None;
-    };
-    let is_picked = session::odds().is_some_and(|odds| odds.picks_among(new.size(), 1));
-    // SAFETY: the block has just been given the layout.
-    Some(if is_picked { unsafe { sample(memory, new) } } else { memory })
-}
-
 // SAFETY: the blocks are the allocator's, or else the heap's in exchange for one of the same class.
-unsafe impl<A: FastPaths> RawAlloc for Profiled<A> {
+unsafe impl<A: Profilable> RawAlloc for Profiled<A> {
     #[inline(always)]
-    unsafe fn allocate(
+    unsafe fn allocate_fast(
         &self,
         layout: Layout,
         zeroing: Zeroing,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
         // SAFETY: passed on to the caller.
-        unsafe {
-            if !A::IS_THE_HEAP {
-                return self.0.allocate(layout, zeroing, via);
-            }
-            let memory = self.0.allocate_fast(Request::new(layout, zeroing), via);
-            memory.or_else(|| allocate_slow(layout, &self.0, zeroing, via))
-        }
+        Self::may_go_fast(layout).then(|| unsafe { self.0.allocate_fast(layout, zeroing, via) })?
     }
 
-    #[inline(always)]
-    unsafe fn deallocate(&self, ptr: *mut u8, layout: Layout, via: Interface) {
+    #[inline(never)]
+    unsafe fn allocate_slow(
+        &self,
+        layout: Layout,
+        zeroing: Zeroing,
+        via: Interface,
+    ) -> Option<NonNull<[u8]>> {
+        // The allocator renews the pulse, so this comes first.
+        let is_picked = A::IS_THE_HEAP && is_picked(layout);
         // SAFETY: passed on to the caller.
         unsafe {
-            if !A::IS_THE_HEAP {
-                self.0.deallocate(ptr, layout, via);
-            } else if !self.0.free_fast(ptr, layout) {
-                deallocate_slow(ptr, layout, &self.0, via);
-            }
+            let memory = self.0.allocate(layout, zeroing, via)?;
+            Some(if is_picked { sample(memory, layout) } else { memory })
         }
     }
 
     #[inline(always)]
-    unsafe fn reallocate(
+    unsafe fn deallocate_fast(&self, ptr: *mut u8, layout: Layout) -> bool {
+        // SAFETY: passed on to the caller.
+        Self::may_go_fast(layout) && unsafe { self.0.deallocate_fast(ptr, layout) }
+    }
+
+    #[inline(never)]
+    unsafe fn deallocate_slow(&self, ptr: *mut u8, layout: Layout, via: Interface) {
+        if A::IS_THE_HEAP {
+            session::forget(ptr.addr());
+        }
+        // SAFETY: passed on to the caller.
+        unsafe { self.0.deallocate(ptr, layout, via) }
+    }
+
+    #[inline(always)]
+    unsafe fn reallocate_fast(
         &self,
         ptr: *mut u8,
         old: Layout,
         new: Layout,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
+        let is_observed = A::IS_THE_HEAP && session::has_begun();
         // SAFETY: passed on to the caller.
+        (!is_observed).then(|| unsafe { self.0.reallocate_fast(ptr, old, new, via) })?
+    }
+
+    /// A reallocation may not touch the cache at all, so each one gets a draw.
+    #[inline(never)]
+    unsafe fn reallocate_slow(
+        &self,
+        ptr: *mut u8,
+        old: Layout,
+        new: Layout,
+        via: Interface,
+    ) -> Option<NonNull<[u8]>> {
+        // SAFETY: passed on to the caller, and a block that comes back has the new layout.
         unsafe {
-            if A::IS_THE_HEAP && session::has_begun() {
-                reallocate_observed(ptr, old, new, &self.0, via)
-            } else {
-                self.0.reallocate(ptr, old, new, via)
+            if !(A::IS_THE_HEAP && session::has_begun()) {
+                return self.0.reallocate_slow(ptr, old, new, via);
             }
+            let forgotten = session::forget(ptr.addr());
+            let Some(memory) = self.0.reallocate(ptr, old, new, via) else {
+                forgotten?.restore();
+                return None;
+            };
+            let is_picked = session::odds().is_some_and(|odds| odds.picks_among(new.size(), 1));
+            Some(if is_picked { sample(memory, new) } else { memory })
         }
     }
 }

@@ -61,15 +61,15 @@ fn persist<T>(pool: &impl Pooled, attempt: impl Fn() -> Option<T>) -> Option<T> 
 }
 
 /// # Safety
-/// The block is of the class, and was just taken for this request.
+/// The block has that size, and was just taken for this request.
 #[inline(always)]
 unsafe fn prepare<P: Pooled>(
     pool: &P,
-    (Served { block, stale }, class): (Served, P::Class),
+    (Served { block, stale }, block_size): (Served, usize),
     request: Request,
     via: Interface,
 ) -> NonNull<[u8]> {
-    let memory = hand_out(pool, usable(block, pool.block_size(class), request.layout, via));
+    let memory = hand_out(pool, usable(block, block_size, request.layout, via));
     // To a memory checker, bytes are defined only once they are written.
     let stale = if annotate::ACTIVE { 0..usize::MAX } else { stale };
     let end = stale.end.min(memory.len());
@@ -84,52 +84,15 @@ unsafe fn prepare<P: Pooled>(
 
 /// # Safety
 /// The size is not zero.
-#[inline(always)]
-unsafe fn allocate<P: Pooled>(pool: &P, request: Request, via: Interface) -> Option<NonNull<[u8]>> {
-    let Request { layout, zeroing, old_size } = request;
-    // SAFETY: passed on to the caller.
-    unsafe {
-        if let Some(memory) = allocate_fast(pool, request, via) {
-            return Some(memory);
-        }
-        allocate_slow(layout, pool, zeroing, via, old_size)
-    }
-}
-
-/// Allocates by the fast path if it can.
-///
-/// # Safety
-/// The size is not zero.
-#[inline(always)]
-pub(crate) unsafe fn allocate_fast(
-    pool: &impl Pooled,
-    request: Request,
-    via: Interface,
-) -> Option<NonNull<[u8]>> {
-    let class = pool.inlined_class(request.layout)?;
-    let block = pool.take_fast(class)?;
-    // SAFETY: the block was just taken.
-    Some(unsafe { prepare(pool, (block.into(), class), request, via) })
-}
-
-/// # Safety
-/// The size is not zero.
-#[cold]
 #[inline(never)]
-unsafe fn allocate_slow<P: Pooled>(
-    layout: Layout,
-    pool: &P,
-    zeroing: Zeroing,
-    via: Interface,
-    old_size: usize,
-) -> Option<NonNull<[u8]>> {
-    let request = Request { layout, zeroing, old_size };
+unsafe fn allocate<P: Pooled>(pool: &P, request: Request, via: Interface) -> Option<NonNull<[u8]>> {
     persist(pool, || {
-        if let Some(class) = pool.class_of(layout) {
-            let cached = pool.take_fast(class).map(Served::from);
-            if let Some(served) = cached.or_else(|| pool.take(class, request)) {
+        if let Some(class) = pool.class_of(request.layout) {
+            if let Some(served) = pool.take(class, request) {
                 // SAFETY: the block was just taken.
-                return Some(unsafe { prepare(pool, (served, class), request, via) });
+                return Some(unsafe {
+                    prepare(pool, (served, pool.block_size(class)), request, via)
+                });
             }
             if !P::SPILLS {
                 return None;
@@ -140,36 +103,26 @@ unsafe fn allocate_slow<P: Pooled>(
     })
 }
 
-/// Frees by the fast path if it can. Otherwise it changes nothing.
+/// Reallocates by allocating, copying and freeing.
 ///
 /// # Safety
-/// As for `RawAlloc::deallocate`.
+/// As for `RawAlloc::reallocate`, and the pointer has passed the checks.
 #[inline(always)]
-pub(crate) unsafe fn free_fast(pool: &impl Pooled, ptr: *mut u8, layout: Layout) -> bool {
-    // SAFETY: passed on to the caller.
-    let give = |class| unsafe { pool.give_fast(ptr.addr(), class) };
-    !annotate::ACTIVE && pool.inlined_class(layout).is_some_and(give)
-}
-
-/// # Safety
-/// As for `RawAlloc::deallocate`.
-#[cold]
-#[inline(never)]
-unsafe fn deallocate_slow<P: Pooled>(ptr: *mut u8, layout: Layout, pool: &P) {
-    let class = pool.class_of(layout);
-    // SAFETY: the caller gives the block up, and one outside the pool is the fallback's.
-    let outcome = unsafe {
-        if !annotate::ACTIVE && class.is_some_and(|class| pool.give_fast(ptr.addr(), class)) {
-            return;
-        }
-        give_back(pool, ptr.addr(), class).and_then(|place| match place {
-            Place::Pooled(_) => Ok(()),
-            Place::Foreign => fallback::admit(pool, ptr.addr(), layout)
-                .map(|()| fallback::deallocate(pool, ptr, layout)),
-        })
-    };
-    if let Err(fault) = outcome {
-        pool.ledger().reject(fault, Some(layout));
+unsafe fn relocate<P: Pooled>(
+    pool: &P,
+    ptr: *mut u8,
+    old: Layout,
+    new: Layout,
+    via: Interface,
+) -> Option<NonNull<[u8]>> {
+    let request = Request { layout: new, zeroing: Zeroing::Uninitialised, old_size: old.size() };
+    // SAFETY: both blocks are live and so disjoint, and each holds the smaller size.
+    unsafe {
+        let cached = pool.allocate_fast(new, request.zeroing, via);
+        let moved = cached.or_else(|| allocate(pool, request, via))?;
+        ptr.copy_to_nonoverlapping(moved.cast().as_ptr(), old.size().min(new.size()));
+        pool.deallocate(ptr, old, via);
+        Some(moved)
     }
 }
 
@@ -183,30 +136,20 @@ unsafe fn reallocate_pooled<P: Pooled>(
     new: Layout,
     via: Interface,
 ) -> Option<NonNull<[u8]>> {
-    // SAFETY: passed on to the caller. Both blocks are live and so disjoint, and each holds the
-    // smaller size.
+    // SAFETY: passed on to the caller.
     unsafe {
-        if let Some(new_class) = pool.inlined_class(new).or_else(|| pool.class_of(new))
+        if let Some(new_class) = pool.class_of(new)
             && block.address() & (new.align() - 1) == 0
             && (new_class == class || resize(pool, block, (class, new_class), (old, new)))
         {
             let size = pool.block_size(new_class);
             if new_class == class {
-                annotate::resized(
-                    || pool.owner(block),
-                    block.start(),
-                    (old.size(), new.size()),
-                    size,
-                );
+                let sizes = (old.size(), new.size());
+                annotate::resized(|| pool.owner(block), block.start(), sizes, size);
             }
             return Some(usable(block, size, new, via));
         }
-        let request =
-            Request { layout: new, zeroing: Zeroing::Uninitialised, old_size: old.size() };
-        let moved = allocate(pool, request, via)?;
-        block.start().copy_to_nonoverlapping(moved.cast(), old.size().min(new.size()));
-        pool.deallocate(block.start().as_ptr(), old, via);
-        Some(moved)
+        relocate(pool, block.start().as_ptr(), old, new, via)
     }
 }
 
@@ -236,9 +179,8 @@ unsafe fn resize<P: Pooled>(
 
 /// # Safety
 /// As for `RawAlloc::reallocate`.
-#[cold]
-#[inline(never)]
-unsafe fn reallocate_slow<P: Pooled>(
+#[inline(always)]
+unsafe fn reallocate<P: Pooled>(
     pool: &P,
     ptr: *mut u8,
     old: Layout,
@@ -265,13 +207,13 @@ unsafe fn reallocate_slow<P: Pooled>(
     // taken is another, and both hold the new size, which is then the smaller.
     unsafe {
         if old.align() != new.align() || !may_stay {
-            return pool.relocate(ptr, old, new, via);
+            return relocate(pool, ptr, old, new, via);
         }
         let request = Request { old_size: old.size(), ..Request::new(new, Zeroing::Uninitialised) };
         if let Some(class) = new_class
             && let Some(served) = pool.take(class, request)
         {
-            let moved = prepare(pool, (served, class), request, via);
+            let moved = prepare(pool, (served, pool.block_size(class)), request, via);
             ptr.copy_to_nonoverlapping(moved.cast().as_ptr(), new.size());
             fallback::deallocate(pool, ptr, old);
             return Some(moved);
@@ -284,7 +226,20 @@ unsafe fn reallocate_slow<P: Pooled>(
 // block's returned size is the requested one, so it comes back with the layout that it was made with.
 unsafe impl<P: Pooled> RawAlloc for P {
     #[inline(always)]
-    unsafe fn allocate(
+    unsafe fn allocate_fast(
+        &self,
+        layout: Layout,
+        zeroing: Zeroing,
+        via: Interface,
+    ) -> Option<NonNull<[u8]>> {
+        let (bin, size) = self.bin_of(layout)?;
+        let block = self.pop(bin)?;
+        // SAFETY: the block was just taken.
+        Some(unsafe { prepare(self, (block.into(), size), Request::new(layout, zeroing), via) })
+    }
+
+    #[inline(never)]
+    unsafe fn allocate_slow(
         &self,
         layout: Layout,
         zeroing: Zeroing,
@@ -295,31 +250,72 @@ unsafe impl<P: Pooled> RawAlloc for P {
     }
 
     #[inline(always)]
-    unsafe fn deallocate(&self, ptr: *mut u8, layout: Layout, _via: Interface) {
+    unsafe fn deallocate_fast(&self, ptr: *mut u8, layout: Layout) -> bool {
         // SAFETY: passed on to the caller.
-        unsafe {
-            if !free_fast(self, ptr, layout) {
-                deallocate_slow(ptr, layout, self);
-            }
+        let push = |(bin, _)| unsafe { self.push(ptr.addr(), bin, |_| ()) };
+        !annotate::ACTIVE && self.bin_of(layout).is_some_and(push)
+    }
+
+    #[inline(never)]
+    unsafe fn deallocate_slow(&self, ptr: *mut u8, layout: Layout, _via: Interface) {
+        // SAFETY: the caller gives the block up, and one outside the pool is the fallback's.
+        let outcome = unsafe {
+            give_back(self, ptr.addr(), self.class_of(layout)).and_then(|place| match place {
+                Place::Pooled(_) => Ok(()),
+                Place::Foreign => fallback::admit(self, ptr.addr(), layout)
+                    .map(|()| fallback::deallocate(self, ptr, layout)),
+            })
+        };
+        if let Err(fault) = outcome {
+            self.ledger().reject(fault, Some(layout));
         }
     }
 
+    /// Moves a block from one bin to another, with one check for both the copy and the free.
     #[inline(always)]
-    unsafe fn reallocate(
+    unsafe fn reallocate_fast(
         &self,
         ptr: *mut u8,
         old: Layout,
         new: Layout,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
-        // SAFETY: the caller's promise, and the checks have passed.
-        unsafe {
-            if let Some(class) = self.inlined_class(old)
-                && let Ok(Place::Pooled(block)) = self.locate(ptr.addr(), Some(class))
-            {
-                return reallocate_pooled(self, (block, class), old, new, via);
-            }
-            reallocate_slow(self, ptr, old, new, via)
+        let ((from, _), (to, size)) = (self.bin_of(old)?, self.bin_of(new)?);
+        if annotate::ACTIVE || from == to {
+            return None;
         }
+        let moved = self.pop(to)?;
+        // SAFETY: the old block has passed the checks and the new one was just taken, so they are
+        // disjoint, and each holds the smaller size. If the old one is declined, the new one goes back.
+        unsafe {
+            let len = old.size().min(new.size());
+            let copy = |block: Block| block.start().copy_to_nonoverlapping(moved.start(), len);
+            if !self.push(ptr.addr(), from, copy) {
+                put_back(self, moved, new);
+                return None;
+            }
+        }
+        Some(usable(moved, size, new, via))
     }
+
+    #[inline(never)]
+    unsafe fn reallocate_slow(
+        &self,
+        ptr: *mut u8,
+        old: Layout,
+        new: Layout,
+        via: Interface,
+    ) -> Option<NonNull<[u8]>> {
+        // SAFETY: passed on to the caller.
+        unsafe { reallocate(self, ptr, old, new, via) }
+    }
+}
+
+/// # Safety
+/// The block was just taken for the layout, and has not been used.
+#[cold]
+#[inline(never)]
+unsafe fn put_back(pool: &impl Pooled, block: Block, layout: Layout) {
+    // SAFETY: passed on to the caller.
+    unsafe { pool.deallocate(block.start().as_ptr(), layout, Interface::GlobalAlloc) };
 }

@@ -10,10 +10,8 @@ mod plausible;
 mod pooled;
 mod raw;
 
-#[cfg(feature = "std")]
-pub(crate) use dispatch::{allocate_fast, free_fast};
 pub(crate) use dispatch::{give_back, hand_out};
 pub(crate) use inspection::inspection_methods;
 pub(crate) use plausible::is_plausible;
-pub(crate) use pooled::{Place, Pooled, Request, Served};
+pub(crate) use pooled::{Cached, Place, Pooled, Request, Served};
 pub(crate) use raw::{Interface, RawAlloc, Zeroing};

@@ -45,13 +45,33 @@ impl From<Block> for Served {
     }
 }
 
+/// The free blocks that a pool has at hand. Any method may decline, and then has changed nothing.
+///
+/// # Safety
+/// A bin stands for the class that `Pooled::class_of` gives, and these keep that trait's promises.
+pub unsafe trait Cached {
+    type Bin: Copy + PartialEq;
+
+    /// The layout's bin, and the size of its blocks.
+    fn bin_of(&self, layout: Layout) -> Option<(Self::Bin, usize)>;
+
+    fn pop(&self, bin: Self::Bin) -> Option<Block>;
+
+    /// Checks a free and takes the block back. In between, a pool of several bins gives the block to
+    /// `last_use`.
+    ///
+    /// # Safety
+    /// As for `Pooled::give`, and `last_use` does not call the pool.
+    unsafe fn push(&self, address: usize, bin: Self::Bin, last_use: impl FnOnce(Block)) -> bool;
+}
+
 /// A pool of blocks in classes. No method unwinds.
 ///
 /// # Safety
 /// A block fits the layout that it was taken for, and stays the taker's alone until it is given
 /// back. A layout keeps its class as its size rises to `block_size`. `locate` and `give` say
 /// `Foreign` only of addresses outside the pool's chunks, and `Pooled` only when given a class.
-pub unsafe trait Pooled {
+pub unsafe trait Pooled: Cached {
     type Class: Copy + PartialEq;
 
     /// Whether the fallback serves a request when its class has no block to give.
@@ -64,15 +84,6 @@ pub unsafe trait Pooled {
 
     fn block_size(&self, class: Self::Class) -> usize;
 
-    /// `class_of`, for the layouts whose fast paths are worth inlining. It may decline any.
-    #[inline(always)]
-    fn inlined_class(&self, layout: Layout) -> Option<Self::Class> {
-        self.class_of(layout)
-    }
-
-    /// The fast path of `take`, which may decline any request.
-    fn take_fast(&self, class: Self::Class) -> Option<Block>;
-
     fn take(&self, class: Self::Class, request: Request) -> Option<Served>;
 
     /// Makes every check of `give`, and changes nothing.
@@ -82,12 +93,6 @@ pub unsafe trait Pooled {
     fn contains(&self, address: usize) -> bool {
         !matches!(self.locate(address, None), Ok(Place::Foreign))
     }
-
-    /// The fast path of `give`, which may decline any pointer and then has changed nothing.
-    ///
-    /// # Safety
-    /// As for `give`.
-    unsafe fn give_fast(&self, address: usize, class: Self::Class) -> bool;
 
     /// Checks a free, and takes the block back if it is pooled.
     ///

@@ -1,7 +1,9 @@
 //! The one internal allocator interface.
 
 use core::alloc::Layout;
-use core::ptr::{self, NonNull};
+use core::ptr::NonNull;
+
+use crate::block::unlikely;
 
 /// Which public trait a call came through.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,16 +31,17 @@ impl Zeroing {
     }
 }
 
-/// No layout here has a size of zero, and no method unwinds.
+/// Each operation has a fast path, which is inlined and may decline, and a slow path that does the
+/// whole job. No layout here has a size of zero, and no method unwinds.
 ///
 /// # Safety
 /// Returned memory fits the layout, and is the caller's alone until it is freed or the allocator is
 /// dropped, even if the allocator moves. It may be freed with any size from the requested one to the
-/// returned one. A failed `reallocate` leaves the block as it was.
-pub unsafe trait RawAlloc {
+/// returned one. An operation that declines or fails leaves its block as it was.
+pub unsafe trait RawAlloc: Sized {
     /// # Safety
-    /// The size is not zero.
-    unsafe fn allocate(
+    /// As for `allocate`.
+    unsafe fn allocate_fast(
         &self,
         layout: Layout,
         zeroing: Zeroing,
@@ -46,13 +49,25 @@ pub unsafe trait RawAlloc {
     ) -> Option<NonNull<[u8]>>;
 
     /// # Safety
-    /// The pointer is to a live block that fits the layout, from this allocator or from its
-    /// fallback; or else it is misuse of a kind that this allocator always catches.
-    unsafe fn deallocate(&self, ptr: *mut u8, layout: Layout, via: Interface);
+    /// As for `allocate`.
+    unsafe fn allocate_slow(
+        &self,
+        layout: Layout,
+        zeroing: Zeroing,
+        via: Interface,
+    ) -> Option<NonNull<[u8]>>;
 
     /// # Safety
-    /// As for both the others.
-    unsafe fn reallocate(
+    /// As for `deallocate`.
+    unsafe fn deallocate_fast(&self, ptr: *mut u8, layout: Layout) -> bool;
+
+    /// # Safety
+    /// As for `deallocate`.
+    unsafe fn deallocate_slow(&self, ptr: *mut u8, layout: Layout, via: Interface);
+
+    /// # Safety
+    /// As for `reallocate`.
+    unsafe fn reallocate_fast(
         &self,
         ptr: *mut u8,
         old: Layout,
@@ -60,24 +75,65 @@ pub unsafe trait RawAlloc {
         via: Interface,
     ) -> Option<NonNull<[u8]>>;
 
-    /// Reallocates by allocating, copying and freeing.
-    ///
     /// # Safety
-    /// As for `reallocate`, and the pointer has passed this allocator's checks.
+    /// As for `reallocate`.
+    unsafe fn reallocate_slow(
+        &self,
+        ptr: *mut u8,
+        old: Layout,
+        new: Layout,
+        via: Interface,
+    ) -> Option<NonNull<[u8]>>;
+
+    /// # Safety
+    /// The size is not zero.
     #[inline(always)]
-    unsafe fn relocate(
+    unsafe fn allocate(
+        &self,
+        layout: Layout,
+        zeroing: Zeroing,
+        via: Interface,
+    ) -> Option<NonNull<[u8]>> {
+        // SAFETY: passed on to the caller.
+        unsafe {
+            if let Some(memory) = self.allocate_fast(layout, zeroing, via) {
+                return Some(memory);
+            }
+            unlikely();
+            self.allocate_slow(layout, zeroing, via)
+        }
+    }
+
+    /// # Safety
+    /// The pointer is to a live block that fits the layout, from this allocator or from its
+    /// fallback; or else it is misuse of a kind that this allocator always catches.
+    #[inline(always)]
+    unsafe fn deallocate(&self, ptr: *mut u8, layout: Layout, via: Interface) {
+        // SAFETY: passed on to the caller.
+        unsafe {
+            if !self.deallocate_fast(ptr, layout) {
+                unlikely();
+                self.deallocate_slow(ptr, layout, via);
+            }
+        }
+    }
+
+    /// # Safety
+    /// As for both the others.
+    #[inline(always)]
+    unsafe fn reallocate(
         &self,
         ptr: *mut u8,
         old: Layout,
         new: Layout,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
-        // SAFETY: both blocks are live and so disjoint, and each holds the smaller size.
+        // SAFETY: passed on to the caller.
         unsafe {
-            let moved = self.allocate(new, Zeroing::Uninitialised, via)?;
-            ptr::copy_nonoverlapping(ptr, moved.cast().as_ptr(), old.size().min(new.size()));
-            self.deallocate(ptr, old, via);
-            Some(moved)
+            if let Some(memory) = self.reallocate_fast(ptr, old, new, via) {
+                return Some(memory);
+            }
+            self.reallocate_slow(ptr, old, new, via)
         }
     }
 }

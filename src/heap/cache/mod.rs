@@ -103,11 +103,16 @@ impl Cache {
     }
 
     /// # Safety
-    /// The caller is the owner, and gives up the block, which is this heap's and of the class.
+    /// As for `Stack::push`, and the block is this heap's.
     #[inline(always)]
-    pub(super) unsafe fn push(&self, class: SizeClass, block: Block) -> bool {
+    pub(super) unsafe fn push(
+        &self,
+        class: SizeClass,
+        block: Block,
+        last_use: impl FnOnce(Block),
+    ) -> bool {
         // SAFETY: passed on to the caller.
-        unsafe { self.stack(class).push(block) }
+        unsafe { self.stack(class).push(block, last_use) }
     }
 
     /// Whether the block is the one that was freed last.
@@ -120,6 +125,7 @@ impl Cache {
         unsafe { self.stack(class).newest() == Some(block) }
     }
 
+    #[inline]
     pub(super) fn blocks(&self, class: SizeClass) -> usize {
         self.stack(class).len().min(room::MOST_BLOCKS)
     }
@@ -384,7 +390,7 @@ impl Owned<'_> {
                 central::give(class, oldest, trip);
             }
             self.lay_out(class, keep, trip);
-            if !self.stack(class).push(block) {
+            if !self.stack(class).push(block, |_| ()) {
                 central::give(class, &mut [block], trip);
                 given_back += 1;
             }

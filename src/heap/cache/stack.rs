@@ -54,11 +54,13 @@ impl Stack<'_> {
     }
 
     /// Fails, and changes nothing, if there is no room or the block may be the one pushed last.
+    /// Otherwise `last_use` gets the block before any other thread can.
     ///
     /// # Safety
-    /// The caller is the owner, and gives up the block, which is of the stack's class.
+    /// The caller is the owner, and gives up the block, which is of the stack's class. `last_use` does
+    /// not use the stack.
     #[inline(always)]
-    pub(super) unsafe fn push(self, block: Block) -> bool {
+    pub(super) unsafe fn push(self, block: Block, last_use: impl FnOnce(Block)) -> bool {
         let top = self.top.load(Relaxed);
         // SAFETY: below the ceiling, `top` is the owner's slot and the one before it is readable.
         unsafe {
@@ -69,6 +71,7 @@ impl Stack<'_> {
             }
             top.write(block);
         }
+        last_use(block);
         self.top.store(top.wrapping_add(1), Release);
         true
     }

@@ -10,8 +10,32 @@ use crate::memory::Exclusion;
 use crate::memory::backing::Backing;
 use crate::memory::backing::sealed::Source;
 use crate::report::{Fault, Ledger, Stats};
-use crate::route::{Place, Pooled, Request, Served};
+use crate::route::{Cached, Place, Pooled, Request, Served};
 use crate::span::{Chunk, Fit, SliceSize};
+
+// SAFETY: every slice size gives these alignments, and a class that the pool does not serve has no
+// blocks.
+unsafe impl<P: Exclusion, B: Backing> Cached for ClassedPool<P, B> {
+    type Bin = SizeClass;
+
+    #[inline(always)]
+    fn bin_of(&self, layout: Layout) -> Option<(SizeClass, usize)> {
+        let class =
+            SizeClass::of_small(layout).filter(|_| layout.align() <= SliceSize::MIN.bytes());
+        class.map(|class| (class, class.size()))
+    }
+
+    #[inline(always)]
+    fn pop(&self, class: SizeClass) -> Option<Block> {
+        self.store.with(|store| store.pop(class))
+    }
+
+    #[inline(always)]
+    unsafe fn push(&self, address: usize, class: SizeClass, last_use: impl FnOnce(Block)) -> bool {
+        // SAFETY: passed on to the caller.
+        self.store.with(|store| unsafe { store.push(address, class, last_use) })
+    }
+}
 
 // SAFETY: a class's size is a multiple of the alignment, and spans start on a slice boundary. A
 // run is aligned as it is taken. The store finds a tag for every address in a chunk.
@@ -31,20 +55,6 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
     #[inline(always)]
     fn block_size(&self, fit: Fit) -> usize {
         fit.bytes(self.slice())
-    }
-
-    #[inline(always)]
-    fn inlined_class(&self, layout: Layout) -> Option<Fit> {
-        // Every slice size gives this alignment. A class that is too large for the pool has no blocks.
-        SizeClass::of_small(layout)
-            .filter(|_| layout.align() <= SliceSize::MIN.bytes())
-            .map(Fit::Class)
-    }
-
-    #[inline(always)]
-    fn take_fast(&self, fit: Fit) -> Option<Block> {
-        let Fit::Class(class) = fit else { return None };
-        self.store.with(|store| store.take_fast(class))
     }
 
     #[inline]
@@ -74,13 +84,6 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
         self.store.with(|store| store.tag(address).is_some())
     }
 
-    #[inline(always)]
-    unsafe fn give_fast(&self, address: usize, fit: Fit) -> bool {
-        let Fit::Class(class) = fit else { return false };
-        // SAFETY: passed on to the caller.
-        self.store.with(|store| unsafe { store.give_fast(address, class) })
-    }
-
     #[inline]
     unsafe fn give(&self, address: usize, fit: Option<Fit>) -> Result<Place, Fault> {
         self.ledger.watching(|faults| {
@@ -98,8 +101,8 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
     #[inline(always)]
     unsafe fn resize(&self, block: Block, old: Fit, new: Fit) -> bool {
         let resized = match (old, new) {
-            // SAFETY: passed on to the caller.
             (Fit::Run(old), Fit::Run(new)) => {
+                // SAFETY: passed on to the caller.
                 self.store.with(|store| unsafe { store.resize(block, old, new) })
             }
             // So that a full pool can shrink a large block.

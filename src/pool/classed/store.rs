@@ -118,7 +118,7 @@ pub(super) fn slices_for(fit: Fit, align: usize, slice: SliceSize) -> usize {
 /// Allocation.
 impl Store {
     #[inline(always)]
-    pub(super) fn take_fast(&self, class: SizeClass) -> Option<Block> {
+    pub(super) fn pop(&self, class: SizeClass) -> Option<Block> {
         class.entry(&self.caches).pop()
     }
 
@@ -126,7 +126,7 @@ impl Store {
     #[inline]
     pub(super) fn take(&self, fit: Fit, align: usize) -> Option<Block> {
         match fit {
-            Fit::Class(class) => self.take_fast(class).or_else(|| self.refill(class)),
+            Fit::Class(class) => self.pop(class).or_else(|| self.refill(class)),
             Fit::Run(slices) => {
                 let site = self.pages.find_resident(slices_for(fit, align, self.slice()))?;
                 // SAFETY: the site was just found, with room to align it.
@@ -177,7 +177,9 @@ impl Store {
             let run = match old {
                 Fit::Run(slices) => self.large.end(tag, slices)?,
                 Fit::Class(old) if Run::of(tag).memory().len() < 2 * old.size() => {
-                    old.entry(&self.lists).give((tag, old, 0), &[block], &FirstFault::default()).1?
+                    let mut emptied = Emptied::new();
+                    old.entry(&self.lists).give((old, 0), &[block], |_| Some(tag), &emptied);
+                    emptied.next()?
                 }
                 Fit::Class(_) => return None,
             };
@@ -229,15 +231,20 @@ impl Store {
     }
 
     /// # Safety
-    /// As for `Pooled::give_fast`.
+    /// As for `Cached::push`.
     #[inline(always)]
-    pub(super) unsafe fn give_fast(&self, address: usize, class: SizeClass) -> bool {
+    pub(super) unsafe fn push(
+        &self,
+        address: usize,
+        class: SizeClass,
+        last_use: impl FnOnce(Block),
+    ) -> bool {
         let cache = class.entry(&self.caches);
         let block =
             self.hinted_tag(address).and_then(|tag| tag.block_at(address, Fit::Class(class)));
         let block = block.filter(|&block| !cache.is_full() && cache.newest() != Some(block));
         // SAFETY: the tag vouches for the class and the pool, and the caller for the rest.
-        block.map(|block| unsafe { cache.push(block) }).is_some()
+        block.inspect(|&block| last_use(block)).map(|block| unsafe { cache.push(block) }).is_some()
     }
 
     /// # Safety

@@ -26,7 +26,7 @@ use crate::block::{Block, Stride, annotate};
 use crate::memory::Local;
 use crate::memory::backing::{Backing, System};
 use crate::report::{Fault, Ledger, MisuseKind, OnMisuse};
-use crate::route::{Place, Pooled, give_back, hand_out, inspection_methods, is_plausible};
+use crate::route::{Cached, Place, Pooled, give_back, hand_out, inspection_methods, is_plausible};
 
 /// A pool of blocks of one layout.
 ///
@@ -218,7 +218,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
     /// If every block is in use and the pool may not grow, or its backing refuses.
     #[inline]
     pub fn allocate_block(&self) -> Result<NonNull<u8>, Exhausted> {
-        let block = self.take_fast(()).or_else(|| self.take_or_count_failure()).ok_or(Exhausted)?;
+        let block = self.pop(()).or_else(|| self.take_or_count_failure()).ok_or(Exhausted)?;
         Ok(hand_out(self, NonNull::slice_from_raw_parts(block.start(), self.block.size())).cast())
     }
 
@@ -235,7 +235,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
     pub unsafe fn free_block(&self, ptr: *mut u8) -> Result<(), MisuseKind> {
         // SAFETY: passed on to the caller.
         unsafe {
-            if !annotate::ACTIVE && self.give_fast(ptr.addr(), ()) {
+            if !annotate::ACTIVE && self.push(ptr.addr(), (), |_| ()) {
                 return Ok(());
             }
             self.free_block_slow(ptr)

@@ -8,7 +8,7 @@ use super::stack::{FreeStack, Threading};
 use crate::block::{Block, annotate};
 use crate::memory::backing::Backing;
 use crate::report::{Fault, Ledger, MisuseKind, Stats};
-use crate::route::{Place, Pooled, Request, Served};
+use crate::route::{Cached, Place, Pooled, Request, Served};
 
 impl<P: Threading, B: Backing> FixedPool<P, B> {
     pub(super) fn take_or_grow(&self) -> Option<Block> {
@@ -54,6 +54,29 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
     }
 }
 
+// SAFETY: the one bin is the one class.
+unsafe impl<P: Threading, B: Backing> Cached for FixedPool<P, B> {
+    type Bin = ();
+
+    #[inline(always)]
+    fn bin_of(&self, layout: Layout) -> Option<((), usize)> {
+        self.class_of(layout).map(|()| ((), self.block.size()))
+    }
+
+    #[inline(always)]
+    fn pop(&self, (): ()) -> Option<Block> {
+        self.free.take(&self.chunks)
+    }
+
+    /// With one bin nothing is ever moved, so there is no last use.
+    #[inline(always)]
+    unsafe fn push(&self, address: usize, (): (), _: impl FnOnce(Block)) -> bool {
+        let slot = self.chunks.find(address);
+        // SAFETY: passed on to the caller.
+        slot.is_some_and(|slot| unsafe { self.free.push(slot, &self.chunks) }.is_ok())
+    }
+}
+
 // SAFETY: chunks and the stride are aligned for the block layout, and the stack gives each block to
 // one taker. `diagnose` covers the whole of every chunk.
 unsafe impl<P: Threading, B: Backing> Pooled for FixedPool<P, B> {
@@ -70,11 +93,6 @@ unsafe impl<P: Threading, B: Backing> Pooled for FixedPool<P, B> {
         self.block.size()
     }
 
-    #[inline(always)]
-    fn take_fast(&self, (): ()) -> Option<Block> {
-        self.free.take(&self.chunks)
-    }
-
     fn take(&self, (): (), _: Request) -> Option<Served> {
         self.take_or_grow().map(Served::from)
     }
@@ -82,13 +100,6 @@ unsafe impl<P: Threading, B: Backing> Pooled for FixedPool<P, B> {
     #[inline]
     fn locate(&self, address: usize, class: Option<()>) -> Result<Place, Fault> {
         self.route(address, class, |slot| self.free.check(slot))
-    }
-
-    #[inline(always)]
-    unsafe fn give_fast(&self, address: usize, (): ()) -> bool {
-        let slot = self.chunks.find(address);
-        // SAFETY: passed on to the caller.
-        slot.is_some_and(|slot| unsafe { self.free.push(slot, &self.chunks) }.is_ok())
     }
 
     unsafe fn give(&self, address: usize, class: Option<()>) -> Result<Place, Fault> {

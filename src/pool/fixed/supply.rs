@@ -9,7 +9,7 @@ use crate::block::{FreeList, annotate};
 use crate::memory::backing::Backing;
 use crate::memory::backing::sealed::Source;
 use crate::memory::{Growth, wait_for};
-use crate::route::Pooled;
+use crate::route::Cached;
 
 impl<P: Threading, B: Backing> FixedPool<P, B> {
     /// Gives every chunk but the first that holds no live block back to the backing, and returns
@@ -39,7 +39,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
         vacant.into_iter().flatten().for_each(|chunk| self.chunks.unlink(chunk));
         while let Some(block) = drained.pop() {
             // SAFETY: the block is ours. Those of the unlinked chunks are declined.
-            unsafe { self.give_fast(block.address(), ()) };
+            unsafe { self.push(block.address(), (), |_| ()) };
         }
         // SAFETY: these chunks are unlinked, and none of their blocks is live or on the stack.
         vacant.into_iter().flatten().map(|chunk| unsafe { self.release(chunk) }).sum()
