@@ -20,7 +20,6 @@ impl Buffer {
         Self::aligned(size)
     }
 
-    #[cfg_attr(not(target_os = "linux"), expect(dead_code))]
     pub fn zeroed(size: usize) -> Self {
         assert!(size > 0);
         // SAFETY: the size is not zero.
@@ -61,11 +60,20 @@ impl<const ALIGN: usize> Buffer<ALIGN> {
         self
     }
 
-    fn fill(&self, from: usize, to: usize) {
+    pub fn fill(&self, from: usize, to: usize) {
         assert!(from <= to && to <= self.size);
         // SAFETY: the range is in the block.
         unsafe { self.start.add(from).write_bytes(1, to - from) };
         std::hint::black_box(self.start);
+    }
+
+    /// # Safety
+    /// The buffer was zeroed when it was made, and has not grown.
+    pub unsafe fn is_zero(&self) -> bool {
+        static ZEROS: [u8; 4096] = [0; 4096];
+        // SAFETY: the struct's invariant, and the caller's promise that the bytes are initialised.
+        let bytes = unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.size) };
+        bytes.chunks(ZEROS.len()).all(|chunk| *chunk == ZEROS[..chunk.len()])
     }
 
     /// Returns whether the buffer moved.

@@ -1,10 +1,15 @@
 //! Large buffers that are reused, grown and dropped.
 
-use blockpool::__testing::LARGEST_POOLED;
+use std::alloc::GlobalAlloc;
+use std::ptr;
+use std::sync::Mutex;
+
+use blockpool::__testing::{LARGEST_POOLED, Request, refuse_requests};
 
 use crate::buffer::Buffer;
-use crate::support::Random;
 use crate::support::child::{isolated, isolated_case};
+use crate::support::threads::on_threads;
+use crate::support::{Random, layout};
 use crate::watch::{Footprint, Purges, with_each_page_size};
 use crate::{HEAP, KIB, MIB};
 
@@ -114,6 +119,96 @@ fn the_last_buffer_does_not_pin_those_before_it() {
     });
 }
 
+/// The shadow model fills every block, so it never comes to memory that only looks untouched.
+#[test]
+fn a_zeroed_buffer_is_zero_wherever_the_last_was_written() {
+    for refuses_purges in [false, true] {
+        isolated_case(refuses_purges, || {
+            // With huge pages, more of the memory would be resident.
+            HEAP.set_huge_pages(false);
+            let refusal = |request| matches!(request, Request::Purge(_));
+            // SAFETY: the closure neither allocates nor panics.
+            unsafe { refuse_requests(refuses_purges.then_some(refusal)) };
+            let (mut random, mut buffers) = (Random::new(7), Vec::new());
+            for _ in 0..300 {
+                let most = [300 * KIB, 3 * MIB][random.below(2)];
+                let size = 1 + random.below(most);
+                let buffer = Buffer::zeroed(size);
+                // SAFETY: it was just made so.
+                assert!(unsafe { buffer.is_zero() }, "{size}");
+                drop(buffer);
+                // Reading it has mapped its pages, which this undoes.
+                HEAP.trim();
+                let scribbled = Buffer::untouched(size + random.below(MIB));
+                for at in [0, random.below(size), size - 1] {
+                    scribbled.fill(at, at + 1);
+                }
+                buffers.push(scribbled);
+                buffers.retain(|_| random.below(2) == 0);
+            }
+        });
+    }
+}
+
+#[test]
+fn threads_resize_and_swap_buffers_while_the_limit_moves() {
+    /// A block, with its mark at the start of each slice.
+    struct Marked(*mut u8, usize, u8);
+    // SAFETY: the block is this value's alone.
+    unsafe impl Send for Marked {}
+
+    /// Resizes the block, or frees it for a size of zero. It may be null, of size zero.
+    ///
+    /// # Safety
+    /// The block is live and marked.
+    unsafe fn change(Marked(block, old, mark): &mut Marked, new: usize) {
+        let slices = |size| (0..size).step_by(32 * KIB);
+        // SAFETY: passed on to the caller. Each offset is within the size.
+        unsafe {
+            assert!(slices(*old).all(|at| block.add(at).read() == *mark));
+            let changed = match (*old, new) {
+                (0, 0) => return,
+                (0, _) => HEAP.alloc_zeroed(layout(new, 64)),
+                (_, 0) => return HEAP.dealloc(*block, layout(std::mem::take(old), 64)),
+                _ => HEAP.realloc(*block, layout(*old, 64), new),
+            };
+            if !changed.is_null() {
+                let (known, expected) = if *old == 0 { (new, 0) } else { (new.min(*old), *mark) };
+                assert!(slices(known).all(|at| changed.add(at).read() == expected));
+                slices(new).for_each(|at| changed.add(at).write(*mark));
+                (*block, *old) = (changed, new);
+            }
+        }
+    }
+
+    isolated(|| {
+        let shelf =
+            Vec::from_iter((1..=24).map(|mark| Mutex::new(Marked(ptr::null_mut(), 0, mark))));
+        on_threads(6, |n| {
+            let mut random = Random::new(n as u64);
+            for _ in 0..400 {
+                let most = [1, 300 * KIB, MIB, 6 * MIB][random.below(4)];
+                let size = random.below(most);
+                // SAFETY: only `change` uses the blocks.
+                unsafe { change(&mut shelf[random.below(shelf.len())].lock().unwrap(), size) };
+                match random.below(32) {
+                    0 => _ = HEAP.trim(),
+                    1 => HEAP.set_limit(Some(random.below(64 * MIB))),
+                    2..5 => HEAP.set_limit(None),
+                    _ => {}
+                }
+            }
+        });
+        // SAFETY: as above, and the threads have been joined.
+        unsafe {
+            assert_eq!(HEAP.audit(), Ok(()));
+            shelf.iter().for_each(|marked| change(&mut marked.lock().unwrap(), 0));
+        }
+        HEAP.trim();
+        assert_eq!((HEAP.stats().held_bytes(), HEAP.stats().rejected_frees), (0, 0));
+    });
+}
+
 #[cfg(all(target_os = "linux", target_pointer_width = "64"))]
 mod address_space {
     use blockpool::__testing::slow_calls;
@@ -164,8 +259,7 @@ mod address_space {
             let near = Buffer::filled(64);
             let flags = libc::MAP_PRIVATE | libc::MAP_ANON | libc::MAP_NORESERVE;
             // SAFETY: the mapping is new, and never used.
-            let gap =
-                unsafe { libc::mmap(std::ptr::null_mut(), GAP, libc::PROT_NONE, flags, -1, 0) };
+            let gap = unsafe { libc::mmap(ptr::null_mut(), GAP, libc::PROT_NONE, flags, -1, 0) };
             if gap == libc::MAP_FAILED {
                 return Err("there is no room for 8 GiB of addresses");
             }

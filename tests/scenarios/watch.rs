@@ -17,8 +17,9 @@ pub fn where_allowed(case: &str, body: impl FnOnce() -> Result<(), &'static str>
     let Some(outcome) = child::run(case, body) else { return };
     assert!(outcome.finished(), "{case}: {}\n{}", outcome.status, outcome.stderr);
     for line in outcome.stderr.lines().filter(|line| line.starts_with(SKIPPED)) {
+        let message = format!("{}: {line}\n", std::thread::current().name().unwrap());
         // The test harness would swallow `eprintln`.
-        writeln!(std::io::stderr(), "{}: {line}", std::thread::current().name().unwrap()).unwrap();
+        std::io::stderr().write_all(message.as_bytes()).unwrap();
     }
 }
 
