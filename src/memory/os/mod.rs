@@ -230,21 +230,15 @@ pub(crate) fn at_fork(
             target_os = "horizon",
             target_os = "l4re",
             target_os = "nuttx",
-            target_os = "vita"
+            target_os = "vita",
+            target_os = "vxworks"
         ))
     ))]
     {
-        type Handler = extern "C" fn();
-        // SAFETY: this is POSIX's signature. The handlers are safe functions, which the C library
-        // forgets if they are unloaded.
-        unsafe extern "C" {
-            safe fn pthread_atfork(
-                before: Handler,
-                parent: Handler,
-                child: Handler,
-            ) -> core::ffi::c_int;
-        }
-        if keeping_last_error(|| pthread_atfork(_before, _parent, _child)) != 0 {
+        // SAFETY: the handlers are safe functions, which the C library forgets if they are unloaded.
+        let register =
+            || unsafe { libc::pthread_atfork(Some(_before), Some(_parent), Some(_child)) };
+        if keeping_last_error(register) != 0 {
             return false;
         }
     }
