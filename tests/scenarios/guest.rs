@@ -81,9 +81,9 @@ fn the_documented_calls_are_all_that_it_makes() {
         let once = [SYS_read, SYS_close, SYS_sched_getaffinity];
         let memory = [SYS_mmap, SYS_mprotect, SYS_munmap, SYS_madvise, SYS_mincore, SYS_membarrier];
         let time = [SYS_clock_gettime, SYS_sched_yield, SYS_nanosleep, SYS_clock_nanosleep];
-        let fallback = [SYS_brk, SYS_mremap];
+        let c_library = [SYS_brk, SYS_mremap, SYS_rt_sigprocmask];
         let test = [SYS_write, SYS_sigaltstack, SYS_exit_group];
-        let calls = [&open[..], &once, &memory, &time, &fallback, &test].concat();
+        let calls = [&open[..], &once, &memory, &time, &c_library, &test].concat();
         filter_calls(&Vec::from_iter(calls.into_iter().map(|call| (call, None, ALLOW))), KILL)?;
         work(|| ());
         Ok(())
