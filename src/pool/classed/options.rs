@@ -1,8 +1,10 @@
 //! The settings of a size-classed pool.
 
+use core::alloc::Layout;
+
 use crate::memory::Growth;
 use crate::pool::error::PoolError;
-use crate::span::{Chunk, Geometry, SliceSize};
+use crate::span::{Chunk, Fit, Geometry, SliceSize};
 
 /// Larger requests go to the backing, unless that is a buffer.
 const LARGEST_POOLED: usize = 1 << 20;
@@ -72,10 +74,27 @@ impl PoolOptions {
         self
     }
 
+    /// How a layout is pooled, if it is. `sole_chunk` is the size of the backing, if that is a buffer.
+    #[inline(always)]
+    pub(super) fn fit(&self, layout: Layout, sole_chunk: Option<usize>) -> Option<Fit> {
+        let slice = self.slice(sole_chunk);
+        if sole_chunk.is_some() {
+            return Fit::of(layout, slice, usize::MAX);
+        }
+        let largest = self.largest_pooled(slice);
+        Fit::of(layout, slice, largest).filter(|_| layout.align() <= slice.bytes())
+    }
+
+    /// Whether `fit` is sure to answer as it does with the default options.
+    #[inline(always)]
+    pub(super) fn pools_as_usual(&self) -> bool {
+        self.limit.min(self.growth.largest) >= 2 * LARGEST_POOLED
+    }
+
     /// The largest block that a pool with a fallback serves itself: one that it has room for when
     /// it is empty.
-    #[inline]
-    pub(super) fn largest_pooled(&self, slice: SliceSize) -> usize {
+    #[inline(always)]
+    fn largest_pooled(&self, slice: SliceSize) -> usize {
         let usual = LARGEST_POOLED.min(self.growth.largest / 2);
         if self.limit >= 2 * LARGEST_POOLED {
             return usual;

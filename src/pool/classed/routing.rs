@@ -3,8 +3,8 @@
 use core::alloc::Layout;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::ClassedPool;
 use super::store::{Store, slices_for};
+use super::{ClassedPool, PoolOptions};
 use crate::block::{Block, SizeClass, annotate};
 use crate::memory::Exclusion;
 use crate::memory::backing::Backing;
@@ -37,6 +37,28 @@ unsafe impl<P: Exclusion, B: Backing> Cached for ClassedPool<P, B> {
     }
 }
 
+impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
+    #[inline(never)]
+    fn unusual_fit(&self, layout: Layout) -> Option<Fit> {
+        self.options.fit(layout, self.backing.sole_chunk(1))
+    }
+
+    /// # Safety
+    /// As for `Pooled::resize`.
+    #[inline(never)]
+    unsafe fn resize_large(&self, block: Block, old: Fit, new: Fit) -> Option<()> {
+        let shrinks = self.block_size(new) < self.block_size(old);
+        // SAFETY: passed on to the caller.
+        self.store.with(|store| unsafe {
+            match (old, new) {
+                (Fit::Run(old), Fit::Run(new)) => store.resize(block, old, new),
+                (_, Fit::Class(class)) if shrinks => store.shrink(block, old, class),
+                _ => None,
+            }
+        })
+    }
+}
+
 // SAFETY: a class's size is a multiple of the alignment, and spans start on a slice boundary. A
 // run is aligned as it is taken. The store finds a tag for every address in a chunk.
 unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
@@ -44,12 +66,11 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
 
     #[inline]
     fn class_of(&self, layout: Layout) -> Option<Fit> {
-        let slice = self.slice();
-        if self.backing.sole_chunk(1).is_some() {
-            return Fit::of(layout, slice, usize::MAX);
+        // With the usual options, all of the arithmetic folds away.
+        if self.backing.sole_chunk(1).is_none() && self.options.pools_as_usual() {
+            return PoolOptions::new().fit(layout, None);
         }
-        let largest = self.options.largest_pooled(slice);
-        Fit::of(layout, slice, largest).filter(|_| layout.align() <= slice.bytes())
+        self.unusual_fit(layout)
     }
 
     #[inline(always)]
@@ -75,7 +96,7 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
         block.map(Served::from)
     }
 
-    #[inline]
+    #[inline(always)]
     fn locate(&self, address: usize, fit: Option<Fit>) -> Result<Place, Fault> {
         self.store.with(|store| store.locate(address, fit))
     }
@@ -100,21 +121,9 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
 
     #[inline(always)]
     unsafe fn resize(&self, block: Block, old: Fit, new: Fit) -> bool {
-        let resized = match (old, new) {
-            (Fit::Run(old), Fit::Run(new)) => {
-                // SAFETY: passed on to the caller.
-                self.store.with(|store| unsafe { store.resize(block, old, new) })
-            }
-            // So that a full pool can shrink a large block.
-            (_, Fit::Class(class))
-                if self.block_size(old) > class.size().max(SizeClass::SMALL_MAX) =>
-            {
-                // SAFETY: passed on to the caller, and the class is the smaller.
-                self.store.with(|store| unsafe { store.shrink(block, old, class) })
-            }
-            _ => None,
-        };
-        resized.is_some()
+        let is_small = matches!(old, Fit::Class(class) if class.size() <= SizeClass::SMALL_MAX);
+        // SAFETY: passed on to the caller.
+        !is_small && unsafe { self.resize_large(block, old, new) }.is_some()
     }
 
     #[cold]

@@ -3,7 +3,7 @@
 use core::cell::Cell;
 use core::mem::MaybeUninit;
 
-use super::cache::Cache;
+use super::cache::{BATCH, Cache};
 use crate::block::{Block, SizeClass, annotate};
 use crate::report::{Fault, FirstFault, MisuseKind, Stats};
 use crate::route::Place;
@@ -13,8 +13,6 @@ use crate::span::{
 };
 
 const HINTS: usize = 64;
-/// The most blocks that move between a cache and the spans at once.
-const BATCH: usize = 128;
 const BATCH_BYTES: usize = 32 << 10;
 /// The operating system is not involved, so all vacant runs are alike and merge.
 const VACANT: Vacancy = Vacancy::Resident(Epoch(0));
@@ -102,6 +100,7 @@ impl Store {
 
     /// # Safety
     /// The run is the store's, holds no block, and is the caller's to give.
+    #[inline]
     unsafe fn put_run(&self, run: Option<Run>) {
         if let Some(run) = run {
             // SAFETY: passed on to the caller.
@@ -141,9 +140,9 @@ impl Store {
     fn refill(&self, class: SizeClass) -> Option<Block> {
         // In a small pool, one class's refill must leave room for the others.
         let bytes = BATCH_BYTES.min(self.pages.reserved_bytes() / 64);
-        let want = (bytes / class.size()).clamp(1, BATCH);
         let (list, cache, slice) =
             (class.entry(&self.lists), class.entry(&self.caches), self.slice());
+        let want = (bytes / class.size()).min(cache.next_batch()).clamp(1, BATCH);
         let mut blocks = [MaybeUninit::uninit(); BATCH];
         // SAFETY: the run was just taken and holds a block, and the list and the cache are the
         // class's. `take` fills so many of the blocks.
@@ -155,7 +154,7 @@ impl Store {
             }
             let (count, _) = list.take((class, 0), &mut blocks[..want]);
             let (first, others) = blocks.get(..count)?.assume_init_ref().split_last()?;
-            others.iter().for_each(|&block| cache.push(block));
+            cache.push_all(others);
             Some(*first)
         }
     }
@@ -211,7 +210,7 @@ impl Store {
 
 /// Frees.
 impl Store {
-    #[inline]
+    #[inline(always)]
     pub(super) fn locate(&self, address: usize, fit: Option<Fit>) -> Result<Place, Fault> {
         let Some(tag) = self.tag(address) else { return Ok(Place::Foreign) };
         match (fit.and_then(|fit| tag.block_at(address, fit)), fit) {
@@ -256,7 +255,9 @@ impl Store {
             match fit {
                 Fit::Class(class) => {
                     let cache = class.entry(&self.caches);
-                    self.send_home(class, cache.excess(class), faults);
+                    if cache.is_full() {
+                        self.send_home(class, cache.excess(class), faults);
+                    }
                     cache.push(block);
                 }
                 Fit::Run(slices) => {
@@ -299,59 +300,60 @@ impl Store {
 
     /// Moves blocks from a cache to their spans. From the first sign of damage on, they are leaked.
     #[inline(never)]
-    fn send_home(&self, class: SizeClass, count: usize, faults: &FirstFault) {
-        let (mut left, mut previous) = (count, 0);
+    fn send_home(&self, class: SizeClass, mut left: usize, faults: &FirstFault) {
+        let cache = class.entry(&self.caches);
+        let mut places = [MaybeUninit::uninit(); BATCH];
         while left > 0 {
-            match self.send_neighbours_home(class, left, previous) {
-                Ok((sent, address)) => (left, previous) = (left - sent, address),
-                Err(fault) => {
-                    faults.note(fault);
-                    return class.entry(&self.caches).abandon();
-                }
+            let wanted = left.min(BATCH);
+            let count = self.pop_checked(class, &mut places[..wanted]);
+            // SAFETY: so many blocks were written.
+            let blocks = unsafe { places.get_unchecked(..count).assume_init_ref() };
+            let short = || (count < wanted).then(|| self.diagnose_link(cache.newest(), blocks));
+            if let Some(fault) = self.give_to_spans(class, blocks).or_else(short) {
+                faults.note(fault);
+                return cache.abandon();
             }
+            left -= count;
         }
     }
 
-    /// Sends up to `most` of a cache's newest blocks home, while they are in one span. Returns how
-    /// many, and the address of one. Each link is checked before it is followed.
-    #[inline]
-    fn send_neighbours_home(
-        &self,
-        class: SizeClass,
-        most: usize,
-        previous: usize,
-    ) -> Result<(usize, usize), Fault> {
-        let broken_link = |address| Fault::new(MisuseKind::BrokenLink, address);
-        let cache = class.entry(&self.caches);
+    /// Pops a cache's blocks into `places`, and checks each link before it is followed.
+    #[inline(never)]
+    fn pop_checked(&self, class: SizeClass, places: &mut [MaybeUninit<Block>]) -> usize {
+        let (cache, mut count) = (class.entry(&self.caches), 0);
+        while let Some(slots) =
+            cache.newest().and_then(|first| self.tag(first.address())?.slots(class))
+            && let Some(rest) = places.get_mut(count..)
+            && let popped @ 1.. =
+                cache.pop_while(rest, |block| slots.index_of(block.address()).is_some())
+        {
+            count += popped;
+        }
+        count
+    }
+
+    /// Why a cache's list stopped at `next`, after the `sound` blocks.
+    #[cold]
+    fn diagnose_link(&self, next: Option<Block>, sound: &[Block]) -> Fault {
         // Where a list ends too soon, the last block that was sound is the best clue.
-        let first = cache.newest().ok_or_else(|| broken_link(previous))?;
-        let address = first.address();
-        let tag = self.tag(address).ok_or_else(|| broken_link(address))?;
-        let slots = tag.slots(class).filter(|slots| slots.index_of(address).is_some());
-        let slots = slots.ok_or_else(|| match self.diagnose(address) {
-            fault if fault.kind == MisuseKind::OffBoundary => broken_link(address),
-            fault => fault,
-        })?;
-        let (mut blocks, mut count) = ([MaybeUninit::uninit(); BATCH], 0);
-        for place in blocks.iter_mut().take(most) {
-            let Some(block) = cache.newest().and_then(|block| slots.block_at(block.address()))
-            else {
-                break;
-            };
-            cache.pop();
-            place.write(block);
-            count += 1;
-        }
-        let emptied = Emptied::new();
-        // SAFETY: so many blocks were written. The list is the class's and has all its spans, and the
-        // runs that it lets go of are empty.
-        unsafe {
-            let blocks = blocks.get_unchecked(..count).assume_init_ref();
-            let given = class.entry(&self.lists).give((class, 0), blocks, |_| Some(tag), &emptied);
+        let address = next.or(sound.last().copied()).map_or(0, Block::address);
+        let fault = next.and(self.tag(address)).map(|_| self.diagnose(address));
+        let fault = fault.filter(|fault| fault.kind != MisuseKind::OffBoundary);
+        fault.unwrap_or(Fault::new(MisuseKind::BrokenLink, address))
+    }
+
+    /// Stops at the first of these checked blocks that is already free.
+    #[inline(never)]
+    fn give_to_spans(&self, class: SizeClass, blocks: &[Block]) -> Option<Fault> {
+        let (list, emptied) = (class.entry(&self.lists), Emptied::new());
+        // SAFETY: the list is the class's, the tags are the store's, and the runs that the list lets
+        // go of are empty.
+        let given = unsafe {
+            let given = list.give((class, 0), blocks, |address| self.tag(address), &emptied);
             emptied.for_each(|run| self.put_run(Some(run)));
-            let double_free = |block: &Block| Fault::new(MisuseKind::DoubleFree, block.address());
-            blocks.get(given).map(double_free).map_or(Ok((count, address)), Err)
-        }
+            given
+        };
+        blocks.get(given).map(|block| Fault::new(MisuseKind::DoubleFree, block.address()))
     }
 }
 
