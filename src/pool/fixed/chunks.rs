@@ -4,7 +4,7 @@
 
 use core::alloc::Layout;
 use core::ops::Deref;
-use core::ptr::{self, NonNull};
+use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 use super::sync::{AtomicPtr, AtomicUsize, Zeroed};
@@ -126,7 +126,27 @@ impl FixedChunk {
     }
 }
 
-/// Invariant: `newest` is null or a handle, and every chunk that it leads to has blocks of `stride`.
+/// Stands in for the newest chunk until there is one, which spares each free a test.
+#[cfg(not(blockpool_loom))]
+const NO_CHUNK: *mut Descriptor = {
+    struct Blockless(Descriptor);
+    // SAFETY: it is only ever read, and its base is never followed.
+    unsafe impl Sync for Blockless {}
+    static BLOCKLESS: Blockless = Blockless(Descriptor {
+        base: NonNull::dangling(),
+        carved: AtomicUsize::new(0),
+        capacity: 0,
+        older: None,
+    });
+    (&raw const BLOCKLESS.0).cast_mut()
+};
+
+/// Loom's atomics cannot be in a `static`.
+#[cfg(blockpool_loom)]
+const NO_CHUNK: *mut Descriptor = core::ptr::null_mut();
+
+/// Invariant: `newest` is `NO_CHUNK` or a handle, and every chunk that it leads to has blocks of
+/// `stride`.
 pub struct Chunks {
     newest: Zeroed<AtomicPtr<Descriptor>>,
     stride: Stride,
@@ -134,7 +154,7 @@ pub struct Chunks {
 
 impl Chunks {
     pub(super) const fn new(stride: Stride) -> Self {
-        Self { newest: Zeroed::<AtomicPtr<_>>::new(ptr::null_mut::<Descriptor>()), stride }
+        Self { newest: Zeroed::<AtomicPtr<_>>::new(NO_CHUNK), stride }
     }
 
     #[inline(always)]
@@ -145,7 +165,9 @@ impl Chunks {
     #[inline(always)]
     pub(super) fn newest(&self) -> Option<FixedChunk> {
         // Acquire makes the chunk's contents visible.
-        NonNull::new(self.newest.load(Acquire)).map(FixedChunk)
+        NonNull::new(self.newest.load(Acquire))
+            .filter(|raw| raw.as_ptr() != NO_CHUNK)
+            .map(FixedChunk)
     }
 
     #[inline(always)]
@@ -158,7 +180,7 @@ impl Chunks {
     /// # Safety
     /// The chunk was planned with this stride.
     pub(super) unsafe fn publish(&self, chunk: FixedChunk) -> bool {
-        let older = chunk.older.map_or(ptr::null_mut(), |older| older.0.as_ptr());
+        let older = chunk.older.map_or(NO_CHUNK, |older| older.0.as_ptr());
         self.newest.compare_exchange(older, chunk.0.as_ptr(), AcqRel, Acquire).is_ok()
     }
 
@@ -188,7 +210,11 @@ impl Chunks {
 
     #[inline(always)]
     pub(super) fn find(&self, address: usize) -> Option<Slot> {
+        #[cfg(blockpool_loom)]
         let mut chunk = self.newest()?;
+        // SAFETY: the struct's invariant. `NO_CHUNK` has no slot, so its handle goes no further.
+        #[cfg(not(blockpool_loom))]
+        let mut chunk = FixedChunk(unsafe { NonNull::new_unchecked(self.newest.load(Acquire)) });
         loop {
             let slots = self.slots(chunk, chunk.carved.load(Relaxed));
             if let Some(block) = slots.block_at(address)
