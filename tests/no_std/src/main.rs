@@ -25,7 +25,7 @@ use core::mem::MaybeUninit;
 use blockpool::backing::{Buffer, System};
 use blockpool::{
     Exhausted, FixedOptions, FixedPool, Local, LockFree, Locked, MisuseKind, PoolError,
-    PoolOptions, SyncPool, Threading,
+    PoolOptions, SyncPool, Threading, TypedPool,
 };
 
 const HEAP_BYTES: usize = (64 << 10) - size_of::<SyncPool<Buffer>>();
@@ -48,6 +48,8 @@ extern "C" fn main(_argc: c_int, _argv: *const *const c_char) -> c_int {
         a_fixed_pool_uses_a_buffer_or_an_allocator::<Locked>,
         a_fixed_pool_uses_a_buffer_or_an_allocator::<LockFree>,
         a_classed_pool_uses_an_allocator,
+        a_reset_frees_forwarded_blocks,
+        a_typed_pool_is_a_static,
     ] {
         test();
         let stats = HEAP.stats();
@@ -117,6 +119,30 @@ fn a_classed_pool_uses_an_allocator() {
     // SAFETY: the size is not zero.
     let block = unsafe { pool.alloc(BLOCK) };
     assert!(pool.owns(block) && HEAP.owns(block));
+}
+
+/// Without std the record of them is in the backing too, which `main` finds empty afterwards.
+fn a_reset_frees_forwarded_blocks() {
+    let mut pool =
+        Box::new(SyncPool::with_options_in(PoolOptions::new().largest_chunk(1024), &HEAP));
+    for _ in 0..100 {
+        // SAFETY: the size is not zero.
+        let blocks = [(); 20].map(|()| unsafe { pool.alloc(Layout::new::<[u8; 600]>()) });
+        assert!(blocks.iter().all(|&block| HEAP.owns(block) && !pool.owns(block)));
+        pool.reset();
+    }
+}
+
+fn a_typed_pool_is_a_static() {
+    static mut BYTES: [u8; 256] = [0; 256];
+    #[expect(clippy::deref_addrof, reason = "a plain reference to a `static mut` is denied")]
+    static NAMES: TypedPool<String, Locked, Buffer> = TypedPool::lazy_in(
+        FixedOptions::of::<String>(1),
+        // SAFETY: nothing else uses `BYTES`.
+        Buffer::from_static(unsafe { &mut *&raw mut BYTES }),
+    );
+    let first = NAMES.alloc("one".into());
+    assert_eq!(NAMES.try_alloc(first.repeat(2)).unwrap_err(), "oneone");
 }
 
 #[link(name = "c")]
