@@ -6,6 +6,8 @@
 mod blocks;
 mod collections;
 mod global;
+mod objects;
+mod requests;
 mod via_global;
 
 use std::env;
@@ -72,7 +74,13 @@ fn print_ratios(Contest { name, contenders, target }: &Contest, rounds: usize) {
 }
 
 fn main() {
-    let contests = [global::contests(), blocks::contests(), collections::contests()];
+    let contests = [
+        global::contests(),
+        blocks::contests(),
+        collections::contests(),
+        requests::contests(),
+        objects::contests(),
+    ];
     let mut criterion = Criterion::default()
         .sample_size(10)
         .nresamples(10_000)
