@@ -55,7 +55,8 @@ pub struct Stats {
     pub chunks: usize,
     /// Allocations and reallocations that the fallback has served.
     pub forwarded_requests: usize,
-    /// The size of the fallback's live blocks. Freeing a foreign block lowers it too, down to zero.
+    /// The size of the fallback's live blocks. In `PoolAlloc`, freeing a foreign block lowers it
+    /// too, down to zero.
     pub forwarded_bytes: usize,
     /// Requests that failed.
     pub failures: usize,
