@@ -6,18 +6,18 @@
 
 use core::alloc::Layout;
 
-use super::slots::Stride;
+use super::slots::{Stride, unlikely};
 
 const GRAIN: usize = 8;
 const SMALL_STEPS: usize = 8;
 const LARGE_STEPS: usize = 4;
+const LARGE_GRAIN: usize = SizeClass::SMALL_MAX / LARGE_STEPS;
 
 /// Invariant: the index is below `SizeClass::COUNT`.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub struct SizeClass(u8);
 
 impl SizeClass {
-    /// The largest size that the inlined fast paths serve.
     pub(crate) const SMALL_MAX: usize = 4 << 10;
     /// The largest class. Larger blocks are runs of slices.
     pub(crate) const MAX: usize = 256 << 10;
@@ -40,25 +40,24 @@ impl SizeClass {
     #[inline(always)]
     pub(crate) const fn of_small(layout: Layout) -> Option<Self> {
         let last = last_byte(layout);
-        if last >= Self::SMALL_MAX {
-            return None;
-        }
-        Some(Self(TABLES.small_classes[last / GRAIN]))
+        if last < Self::SMALL_MAX { Some(Self(TABLES.classes[grain_of(last)])) } else { None }
     }
 
-    /// `None` for a size of zero, and above the largest class.
+    /// `None` for a size of zero, above the largest class, and for a large layout whose alignment is
+    /// above `most_aligned`.
     #[inline(always)]
-    pub(crate) const fn of(layout: Layout) -> Option<Self> {
+    pub(crate) fn of(layout: Layout, most_aligned: usize) -> Option<Self> {
         let last = last_byte(layout);
-        if last < Self::SMALL_MAX {
-            Self::of_small(layout)
-        } else if last < Self::MAX {
-            let doubling = (last.ilog2() - Self::SMALL_MAX.ilog2()) as usize;
-            let step = (last >> (last.ilog2() - LARGE_STEPS.ilog2())) - LARGE_STEPS;
-            Some(Self((Self::SMALL_COUNT + doubling * LARGE_STEPS + step) as u8))
+        let grain = if last < Self::SMALL_MAX {
+            grain_of(last)
         } else {
-            None
-        }
+            unlikely();
+            if last >= Self::MAX || layout.align() > most_aligned {
+                return None;
+            }
+            grain_of(last)
+        };
+        Some(Self(TABLES.classes[grain]))
     }
 
     #[inline(always)]
@@ -110,9 +109,19 @@ const fn last_byte(layout: Layout) -> usize {
     layout.size().wrapping_sub(1) | (layout.align() - 1)
 }
 
+/// Sizes are cut into grains, none of which is in two classes.
+#[inline(always)]
+const fn grain_of(last_byte: usize) -> usize {
+    if last_byte < SizeClass::SMALL_MAX {
+        last_byte / GRAIN
+    } else {
+        SizeClass::SMALL_MAX / GRAIN - LARGE_STEPS + last_byte / LARGE_GRAIN
+    }
+}
+
 /// Side by side, so that the fast paths reach them all from one address, with the class as index.
 struct Tables {
-    small_classes: [u8; SizeClass::SMALL_MAX / GRAIN],
+    classes: [u8; grain_of(SizeClass::MAX)],
     inverses: [usize; SizeClass::COUNT],
     shifts: [u8; SizeClass::COUNT],
     sizes: [u32; SizeClass::COUNT],
@@ -120,15 +129,14 @@ struct Tables {
 
 // A constant, not a static, so that a size known at compile time folds in the caller's crate.
 const TABLES: &Tables = &{
-    let mut tables =
-        Tables { small_classes: [0; _], inverses: [0; _], shifts: [0; _], sizes: [0; _] };
+    let mut tables = Tables { classes: [0; _], inverses: [0; _], shifts: [0; _], sizes: [0; _] };
     let (mut class, mut grain, mut size) = (0, 0, GRAIN);
     while class < SizeClass::COUNT {
         let stride = Stride::new(size);
         (tables.inverses[class], tables.shifts[class]) = (stride.inverse, stride.shift);
         tables.sizes[class] = size as u32;
-        while grain * GRAIN < size && grain < tables.small_classes.len() {
-            tables.small_classes[grain] = class as u8;
+        while grain < grain_of(size) {
+            tables.classes[grain] = class as u8;
             grain += 1;
         }
         let steps = if size < SizeClass::SMALL_MAX { SMALL_STEPS } else { LARGE_STEPS };
@@ -152,7 +160,7 @@ mod tests {
                 let layout = Layout::from_size_align(size, align).unwrap();
                 let padded = layout.pad_to_align().size();
                 let expected = SizeClass::all().find(|class| class.size() >= padded);
-                assert_eq!(SizeClass::of(layout), expected);
+                assert_eq!(SizeClass::of(layout, usize::MAX), expected);
                 assert_eq!(SizeClass::of_small(layout), expected.filter(|c| c.is_small()));
                 assert!(expected.is_none_or(|class| class.size() % align == 0));
             }

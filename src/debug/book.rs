@@ -90,7 +90,7 @@ impl Book {
     /// Takes a block that has served its quarantine and suits the layout.
     #[inline]
     pub(super) fn reuse(&mut self, layout: Layout, envelope: Layout) -> Option<Record> {
-        let record = self.take_stock(SizeClass::of(envelope)?)?;
+        let record = self.take_stock(SizeClass::of(envelope, usize::MAX)?)?;
         if record.suits(layout, envelope) {
             return Some(record);
         }
@@ -120,7 +120,7 @@ impl Book {
             && self.quarantine.bytes() - oldest.envelope.size() >= quarantine
         {
             self.quarantine.pop();
-            let class = SizeClass::of(oldest.envelope).filter(|_| oldest.pooled);
+            let class = SizeClass::of(oldest.envelope, usize::MAX).filter(|_| oldest.pooled);
             match class.and_then(|class| self.stock.get_mut(usize::from(class.to_byte()))) {
                 Some(stock) => {
                     stock.push(oldest);

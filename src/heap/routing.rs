@@ -43,13 +43,7 @@ unsafe impl Cached for PoolAlloc {
     #[inline(always)]
     fn bin_of(&self, layout: Layout) -> Option<(SizeClass, usize)> {
         const { assert!(SizeClass::SMALL_MAX <= SLICE.bytes()) };
-        let class = match SizeClass::of_small(layout) {
-            Some(class) => class,
-            None => {
-                unlikely();
-                SizeClass::of(layout).filter(|_| layout.align() <= SLICE.bytes())?
-            }
-        };
+        let class = SizeClass::of(layout, SLICE.bytes())?;
         MAPS_MEMORY.then(|| (class, class.size()))
     }
 

@@ -144,7 +144,7 @@ unsafe impl<A: Profilable> RawAlloc for Profiled<A> {
         Self::may_go_fast(layout).then(|| unsafe { self.0.allocate_fast(layout, zeroing, via) })?
     }
 
-    #[inline(never)]
+    #[inline(always)]
     unsafe fn allocate_slow(
         &self,
         layout: Layout,
@@ -166,7 +166,7 @@ unsafe impl<A: Profilable> RawAlloc for Profiled<A> {
         Self::may_go_fast(layout) && unsafe { self.0.deallocate_fast(ptr, layout) }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     unsafe fn deallocate_slow(&self, ptr: *mut u8, layout: Layout, via: Interface) {
         if A::IS_THE_HEAP {
             session::forget(ptr.addr());

@@ -238,7 +238,7 @@ unsafe impl<P: Pooled> RawAlloc for P {
         Some(unsafe { prepare(self, (block.into(), size), Request::new(layout, zeroing), via) })
     }
 
-    #[inline(never)]
+    #[inline(always)]
     unsafe fn allocate_slow(
         &self,
         layout: Layout,
@@ -256,7 +256,7 @@ unsafe impl<P: Pooled> RawAlloc for P {
         !annotate::ACTIVE && self.bin_of(layout).is_some_and(push)
     }
 
-    #[inline(never)]
+    #[inline(always)]
     unsafe fn deallocate_slow(&self, ptr: *mut u8, layout: Layout, _via: Interface) {
         // SAFETY: the caller gives the block up, and one outside the pool is the fallback's.
         let outcome = unsafe {

@@ -100,7 +100,7 @@ pub unsafe trait RawAlloc: Sized {
                 return Some(memory);
             }
             unlikely();
-            self.allocate_slow(layout, zeroing, via)
+            allocate_outlined(layout.size(), layout.align(), self, zeroing, via)
         }
     }
 
@@ -113,7 +113,7 @@ pub unsafe trait RawAlloc: Sized {
         unsafe {
             if !self.deallocate_fast(ptr, layout) {
                 unlikely();
-                self.deallocate_slow(ptr, layout, via);
+                deallocate_outlined(ptr, layout.size(), layout.align(), self, via);
             }
         }
     }
@@ -136,4 +136,34 @@ pub unsafe trait RawAlloc: Sized {
             self.reallocate_slow(ptr, old, new, via)
         }
     }
+}
+
+// These take their arguments where the entry points have them, which spares the fast paths the moves.
+
+/// # Safety
+/// As for `RawAlloc::allocate`, with the parts of a layout.
+#[inline(never)]
+unsafe fn allocate_outlined(
+    size: usize,
+    align: usize,
+    raw: &impl RawAlloc,
+    zeroing: Zeroing,
+    via: Interface,
+) -> Option<NonNull<[u8]>> {
+    // SAFETY: passed on to the caller.
+    unsafe { raw.allocate_slow(Layout::from_size_align_unchecked(size, align), zeroing, via) }
+}
+
+/// # Safety
+/// As for `RawAlloc::deallocate`, with the parts of a layout.
+#[inline(never)]
+unsafe fn deallocate_outlined(
+    ptr: *mut u8,
+    size: usize,
+    align: usize,
+    raw: &impl RawAlloc,
+    via: Interface,
+) {
+    // SAFETY: passed on to the caller.
+    unsafe { raw.deallocate_slow(ptr, Layout::from_size_align_unchecked(size, align), via) }
 }

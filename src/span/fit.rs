@@ -28,7 +28,7 @@ impl Fit {
             let most = slice.bytes() * MOST_SLICES_IN_A_BLOCK;
             layout.align() <= slice.bytes() && (most >= SizeClass::MAX || class.size() <= most)
         };
-        let fit = match SizeClass::of(layout).filter(suits) {
+        let fit = match SizeClass::of(layout, slice.bytes()).filter(suits) {
             Some(class) => Self::Class(class),
             None if layout.size() == 0 => return None,
             None => Self::Run(slice.holding(layout.size())),
