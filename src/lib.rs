@@ -63,6 +63,8 @@ pub mod __testing {
 
 /// The manual's examples are tests too.
 #[cfg(doctest)]
+#[doc = include_str!("../docs/global-allocator.md")]
+#[doc = include_str!("../docs/switching.md")]
 #[doc = include_str!("../docs/pools.md")]
 #[doc = include_str!("../docs/misuse.md")]
 struct Manual;
