@@ -5,6 +5,7 @@
 
 mod contender;
 mod instructions;
+mod locks;
 mod measure;
 mod memory;
 mod options;
@@ -35,12 +36,13 @@ fn run() -> Result<()> {
         std::fs::create_dir_all(directory)
             .map_err(|error| format!("cannot create {}: {error}", directory.display()))?;
     }
-    let contenders = roster::build(&options)?;
+    let contenders = || roster::build(&options);
     let (file_name, report) = match options.subcommand {
-        Subcommand::Speed => ("speed.md", speed::run(&contenders, &options)?),
-        Subcommand::Memory => ("memory.md", memory::run(&contenders, &options)?),
-        Subcommand::Soak => ("soak.md", soak::run(&contenders, &options)?),
-        Subcommand::Instructions => ("instructions.md", instructions::run(&contenders)?),
+        Subcommand::Speed => ("speed.md", speed::run(&contenders()?, &options)?),
+        Subcommand::Memory => ("memory.md", memory::run(&contenders()?, &options)?),
+        Subcommand::Soak => ("soak.md", soak::run(&contenders()?, &options)?),
+        Subcommand::Instructions => ("instructions.md", instructions::run(&contenders()?)?),
+        Subcommand::Locks => ("locks.md", locks::run(&roster::build_counting(&options)?)?),
     };
     print!("{report}");
     if let Some(directory) = &options.out {

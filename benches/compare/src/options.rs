@@ -13,6 +13,7 @@ pub enum Subcommand {
     Memory,
     Soak,
     Instructions,
+    Locks,
 }
 
 pub struct Options {
@@ -50,6 +51,7 @@ impl Options {
                 Value(name) if name == "speed" => options.subcommand = Subcommand::Speed,
                 Value(name) if name == "memory" => options.subcommand = Subcommand::Memory,
                 Value(name) if name == "soak" => options.subcommand = Subcommand::Soak,
+                Value(name) if name == "locks" => options.subcommand = Subcommand::Locks,
                 Value(name) if name == "instructions" => {
                     options.subcommand = Subcommand::Instructions
                 }

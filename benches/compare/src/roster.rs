@@ -90,6 +90,12 @@ pub fn build(options: &Options) -> Result<Vec<Contender>> {
     built.chain(prebuilt.into_iter().map(Ok)).collect()
 }
 
+/// The build of blockpool that counts its locks, which runs no other workload.
+pub fn build_counting(options: &Options) -> Result<Contender> {
+    let recipe = Recipe { feature: "blockpool-hooks", ..Recipe::subject("blockpool-locks", &[]) };
+    recipe.build(options.profile())
+}
+
 fn prebuilt(options: &Options) -> Result<Vec<Contender>> {
     let mut contenders: Vec<Contender> = Vec::new();
     for (name, path) in &options.prebuilt {

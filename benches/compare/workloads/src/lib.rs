@@ -9,6 +9,7 @@ mod block;
 mod catalogue;
 mod counted_pairs;
 mod data;
+pub mod lock_traffic;
 mod memory;
 mod proc_self;
 mod random;
