@@ -11,7 +11,7 @@ use crate::memory::os::Instant;
 #[cfg(feature = "profile")]
 use crate::{block::SizeClass, profile::session, report::Odds};
 
-const LONGEST_GAP: u32 = 1024;
+const LONGEST_GAP: u32 = 512;
 /// The gap is this part of the allocations since it started again.
 const RAMP: u32 = 32;
 /// A longer time between pulses is a pause. The gap starts again no more often than this, either.
