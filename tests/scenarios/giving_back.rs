@@ -43,14 +43,16 @@ fn old_holes_go_while_buffers_in_use_stay() {
 #[test]
 fn thousands_of_holes_are_released_a_few_at_a_time() {
     isolated(|| {
+        // Smaller blocks may share a span, and then leave no holes.
+        const SIZE: usize = 128 * KIB;
         let mut most_calls = 0;
         let mut watched =
             |work: &mut dyn FnMut()| most_calls = Purges::during(work).calls.max(most_calls);
-        let mut slots = Vec::from_iter((0..1024 * MIB / (32 * KIB)).map(|_| None));
+        let mut slots = Vec::from_iter((0..1024 * MIB / SIZE).map(|_| None));
         for _ in 0..2 {
             slots
                 .iter_mut()
-                .for_each(|slot| _ = slot.get_or_insert_with(|| Buffer::untouched(32 * KIB)));
+                .for_each(|slot| _ = slot.get_or_insert_with(|| Buffer::untouched(SIZE)));
             slots.iter_mut().step_by(2).for_each(|slot| watched(&mut || *slot = None));
         }
         eventually(|| {
