@@ -86,7 +86,9 @@ impl Retention {
     #[inline]
     pub(super) fn note_taken(&mut self, slices: usize, released: usize, now: Instant) {
         let still_due = self.due.min(slices - released);
-        let regretted = (released + still_due).min(self.lately_shed(now));
+        // More than was shed would have been new memory anyway, as each size of a growing vector is.
+        let missed = released + still_due;
+        let regretted = if missed <= self.lately_shed(now) { missed } else { 0 };
         self.due -= still_due;
         self.shed -= regretted;
         self.earned += regretted;

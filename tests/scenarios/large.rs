@@ -54,6 +54,27 @@ fn any_work_that_repeats_soon_stops_releasing() {
 }
 
 #[test]
+fn what_a_vector_outgrows_is_kept_only_once_the_growth_repeats() {
+    isolated(|| {
+        HEAP.set_huge_pages(false);
+        let grow = || {
+            let mut vector = Buffer::filled(64);
+            while vector.size() < LARGEST_POOLED / 2 {
+                vector.extend_to(2 * vector.size());
+            }
+            vector
+        };
+        let vector = grow();
+        // These finish what is due, and are over too soon for anything to grow old.
+        (0..100).for_each(|_| drop(Buffer::untouched(300 * KIB)));
+        assert!(HEAP.stats().vacant_bytes < 6 * MIB, "{}", HEAP.stats());
+        drop(vector);
+        let purges = [(); 8].map(|()| Purges::during(|| drop(grow())).bytes / MIB as u64);
+        assert!(purges.iter().filter(|&&mebibytes| mebibytes > 0).count() <= 3, "{purges:?}");
+    });
+}
+
+#[test]
 fn an_aligned_buffer_that_grows_in_small_steps_is_copied_a_linear_total() {
     isolated(|| {
         const STEP: usize = 256 * KIB;
