@@ -7,7 +7,7 @@ use std::ptr::NonNull;
 
 use allocator_api2::{alloc::Allocator, vec::Vec as VecIn};
 use blockpool::backing::Buffer;
-use blockpool::{DebugOptions, DebugPool, Inspect, Pool, PoolOptions};
+use blockpool::{Pool, PoolOptions};
 
 use crate::support::layout;
 use crate::support::spy::Spy;
@@ -85,6 +85,8 @@ fn a_foreign_block_does_not_refund_the_limit() {
 #[cfg(not(any(feature = "asan", feature = "valgrind")))]
 #[test]
 fn a_large_vector_shrinks_in_a_full_pool() {
+    use blockpool::{DebugOptions, DebugPool, Inspect};
+
     fn shrink(pool: &(impl Allocator + Inspect), from: usize, to: usize) {
         let mut bytes = VecIn::with_capacity_in(from, pool);
         bytes.extend((0..to).map(|n| n as u8));

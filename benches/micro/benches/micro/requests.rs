@@ -15,11 +15,10 @@ use mimalloc::MiMalloc;
 use crate::via_global::ViaGlobal;
 use crate::{Contest, OPERATIONS, Sample, randoms, timed, warmed};
 
+type Field<A> = BoxIn<(usize, VecIn<u8, A>), A>;
+
 /// An operation is one field: a box with a text of up to 200 bytes, in a list that grows.
-fn parse<A: Allocator + Copy>(
-    lengths: &[u8],
-    pool: A,
-) -> VecIn<BoxIn<(usize, VecIn<u8, A>), A>, A> {
+fn parse<A: Allocator + Copy>(lengths: &[u8], pool: A) -> VecIn<Field<A>, A> {
     let mut fields = VecIn::new_in(pool);
     for &len in lengths {
         let mut text = VecIn::with_capacity_in(len.into(), pool);
