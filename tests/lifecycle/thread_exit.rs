@@ -77,8 +77,8 @@ fn thousands_of_threads_that_allocate_in_destructors_leave_nothing() {
                 }));
             });
         }
-        // One cache for each thread that ran at once, and a few chunks.
-        assert!(mappings() <= AT_ONCE + 4, "{} mappings", mappings());
+        // A cache and a chunk for each thread that ran at once, and a little more.
+        assert!(mappings() <= 2 * AT_ONCE + 4, "{} mappings", mappings());
         // SAFETY: the threads have been joined.
         unsafe { assert_all_returned() };
     });
