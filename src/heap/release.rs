@@ -15,25 +15,32 @@ const STEP_TIME: Duration = Duration::from_micros(1200);
 const STEP_PIECES: usize = 256;
 const HUGE_PAGE_SLICES: usize = SLICE.within(HUGE_PAGE);
 /// One call releases at most this much, which takes about half a millisecond in small pages.
-const PIECE_SLICES: usize = 2 * HUGE_PAGE_SLICES;
+pub(super) const PIECE_BYTES: usize = 2 * HUGE_PAGE;
+const PIECE_SLICES: usize = SLICE.within(PIECE_BYTES);
 
 /// The work that one allocation or free may do for the heap as a whole.
 pub(super) struct Step {
     started: Option<Duration>,
-    pieces: usize,
+    time: Duration,
+    pieces_left: usize,
 }
 
 impl Step {
     pub(super) fn new() -> Self {
-        Self { started: None, pieces: 0 }
+        Self { started: None, time: STEP_TIME, pieces_left: STEP_PIECES }
+    }
+
+    /// A reallocation may release as much as it copied, which takes less time than the copy did. A
+    /// program that is filling a growing buffer may not call again before its peak.
+    pub(super) fn after_copying(bytes: usize) -> Self {
+        Self { started: None, time: Duration::MAX, pieces_left: bytes.div_ceil(PIECE_BYTES) }
     }
 
     /// Whether there is time for another piece of work, which is then counted.
     pub(super) fn has_time(&mut self) -> bool {
-        let now = os::precise_time();
-        self.pieces += 1;
-        self.pieces <= STEP_PIECES
-            && now.saturating_sub(*self.started.get_or_insert(now)) < STEP_TIME
+        let (now, has_piece) = (os::precise_time(), self.pieces_left > 0);
+        self.pieces_left = self.pieces_left.saturating_sub(1);
+        has_piece && now.saturating_sub(*self.started.get_or_insert(now)) < self.time
     }
 }
 

@@ -7,6 +7,7 @@ use super::address_map::{self, SLICE};
 use super::huge_pages::{self, Purpose};
 use super::large::{self, LARGEST_POOLED};
 use super::pool_alloc::PoolAlloc;
+use super::release::{self, Step};
 use super::shards::{LEDGER, Shard};
 use super::{cache, central, limit, pages, registry, sweep, thread};
 use crate::block::{Block, SizeClass, unlikely};
@@ -144,6 +145,20 @@ unsafe impl Pooled for PoolAlloc {
         let (Fit::Run(old), Fit::Run(new)) = (old, new) else { return false };
         // SAFETY: passed on to the caller.
         thread::slow_path(|_, trip| unsafe { large::resize(block, old, new, trip) }).is_some()
+    }
+
+    #[inline(always)]
+    fn note_copied(&self, bytes: usize) {
+        #[cold]
+        #[inline(never)]
+        fn release(bytes: usize) {
+            thread::slow_path(|_, trip| {
+                release::release_due(&mut Step::after_copying(bytes), trip)
+            });
+        }
+        if bytes >= release::PIECE_BYTES {
+            release(bytes);
+        }
     }
 
     #[cold]

@@ -122,6 +122,7 @@ unsafe fn relocate<P: Pooled>(
         let moved = cached.or_else(|| allocate(pool, request, via))?;
         ptr.copy_to_nonoverlapping(moved.cast().as_ptr(), old.size().min(new.size()));
         pool.deallocate(ptr, old, via);
+        pool.note_copied(old.size().min(new.size()));
         Some(moved)
     }
 }

@@ -109,6 +109,10 @@ pub unsafe trait Pooled: Cached {
         false
     }
 
+    /// Hears that a reallocation has copied so many bytes, and has freed the old block.
+    #[inline(always)]
+    fn note_copied(&self, _bytes: usize) {}
+
     /// Releases what memory it can, so that a refused request is worth another try.
     fn reclaim(&self) {}
 

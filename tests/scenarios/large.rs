@@ -244,18 +244,19 @@ mod address_space {
     fn an_oversized_buffer_grows_without_a_copy() {
         use crate::support::proc::field;
 
-        where_allowed("isolated", || {
-            native()?;
-            let mut buffer = Buffer::filled(LARGEST_POOLED);
-            // Leaving the pools is a copy. With glibc's header, the size is whole huge pages.
-            buffer.resize(2 * LARGEST_POOLED - 16);
-            HEAP.trim();
-            let mut buffer = buffer.written(2 * LARGEST_POOLED - 16);
-            buffer.extend_to(2 * LARGEST_POOLED + MIB);
-            let peak = field("self/status", "VmHWM:") * KIB;
-            assert!(peak < 2 * LARGEST_POOLED + 16 * MIB, "{peak}");
-            Ok(())
-        });
+        for huge_pages in [true, false] {
+            where_allowed(&huge_pages.to_string(), || {
+                native()?;
+                HEAP.set_huge_pages(huge_pages);
+                let mut buffer = Buffer::filled(LARGEST_POOLED);
+                // Leaving the pools is a copy. With glibc's header, the size is whole huge pages.
+                buffer.extend_to(2 * LARGEST_POOLED - 16);
+                buffer.extend_to(2 * LARGEST_POOLED + MIB);
+                let peak = field("self/status", "VmHWM:") * KIB;
+                assert!(peak < 2 * LARGEST_POOLED + 16 * MIB, "{peak}");
+                Ok(())
+            });
+        }
     }
 
     #[test]
