@@ -206,7 +206,7 @@ fn growing_in_small_steps_copies_a_linear_total() {
             let grown = unsafe { allocator.grow(block, layout(size, 8), layout(size + step, 8)) };
             let grown = grown.unwrap().cast();
             // Whether the fallback's own realloc moves a block is its business.
-            if grown != block && (model.form.checks == Checks::Full || heap.owns(grown.as_ptr())) {
+            if grown != block && heap.owns(grown.as_ptr()) {
                 copied += size;
             }
             (block, size) = (grown, size + step);
