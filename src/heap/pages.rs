@@ -18,6 +18,11 @@ const GROWTH: Growth = Growth {
     factor: 2,
     largest: if usize::BITS > 32 { 256 << 20 } else { 32 << 20 },
 };
+/// A new chunk has room for at least so many runs like the one that it is mapped for.
+const RUNS_IN_A_CHUNK: usize = 8;
+/// New runs of this length all come from one page heap, since runs merge only within a chunk. They
+/// are too long to be taken often enough for its lock to matter.
+const GATHERED: usize = SLICE.within(1 << 20);
 /// With this much vacant, it matters how soon a quiet program next reads the clock.
 const MUCH_VACANT: usize = SLICE.within(8 << 20);
 
@@ -109,13 +114,14 @@ pub(super) fn take_resident(slices: usize, trip: &Trip) -> Option<Taken> {
 
 /// A run from anywhere, a new chunk included.
 pub(super) fn take_any(slices: usize, purpose: Purpose, trip: &Trip) -> Option<Taken> {
-    let huge = huge_pages::are_wanted(trip.shard, slices * SLICE.bytes(), purpose);
+    let home = if slices >= GATHERED { Shard::FIRST } else { trip.shard };
+    let huge = huge_pages::are_wanted(home, slices * SLICE.bytes(), purpose);
     let attempt = |shard| take_at(shard, (purpose, huge), trip, |heap| heap.find(slices));
     loop {
-        match attempt(trip.shard) {
-            Err(Refusal::NoRoom) if grow(slices, trip).is_some() => {}
+        match attempt(home) {
+            Err(Refusal::NoRoom) if grow(home, slices, trip).is_some() => {}
             Err(Refusal::NoRoom) => {
-                return trip.shard.and_others().skip(1).find_map(|shard| attempt(shard).ok());
+                return home.and_others().skip(1).find_map(|shard| attempt(shard).ok());
             }
             outcome => return outcome.ok(),
         }
@@ -329,9 +335,9 @@ unsafe fn release_bitmaps(chunk: Chunk, slices: Range<usize>) {
 
 /// Maps a chunk with room for `slices`, no larger than the limit leaves use for.
 #[cold]
-fn grow(slices: usize, trip: &Trip) -> Option<()> {
+fn grow(shard: Shard, slices: usize, trip: &Trip) -> Option<()> {
     let (least, room) = (slices * SLICE.bytes(), limit::room()?);
-    let total = with_pages(trip.shard, |pages| pages.heap.usable_slices()) * SLICE.bytes();
+    let total = with_pages(shard, |pages| pages.heap.usable_slices()) * SLICE.bytes();
     let growth = Growth { largest: GROWTH.largest.min(room), ..GROWTH };
     let rounded = |len: usize| {
         if len > HUGE_PAGE {
@@ -340,15 +346,17 @@ fn grow(slices: usize, trip: &Trip) -> Option<()> {
             whole_pages(SLICE.holding(len)) * SLICE.bytes()
         }
     };
+    // Spare address space lets a buffer grow where it is, and is free unless memory is locked.
+    let is_locked = os::locks_new_mappings();
+    let spare = if is_locked { 0 } else { least.saturating_mul(RUNS_IN_A_CHUNK) };
+    let total = total.max(spare).max(GROWTH.first);
     let mut candidates = growth.candidates(total, least).filter(|_| least <= room);
-    let whole = candidates.find_map(|len| map_chunk(rounded(len), trip.shard))?;
+    let whole = candidates.find_map(|len| map_chunk(rounded(len), shard))?;
     let (chunk, memory) = (whole.chunk(), whole.memory());
     ALL_SLICES.fetch_add(chunk.slices(), Relaxed);
-    // After `mlockall`, a new mapping has its physical memory at once.
-    let is_locked = huge_pages::is_filled(memory.cast().as_ptr(), memory.len()) == Some(true);
     let is_resident = is_locked && limit::charge(memory.len());
     let vacancy = if is_resident { Vacancy::Resident(epoch(trip.now)) } else { Vacancy::Released };
-    let is_unwanted = with_pages(trip.shard, |pages| {
+    let is_unwanted = with_pages(shard, |pages| {
         let is_overtaken = pages.heap.find(slices).is_some();
         // SAFETY: the chunk was just formatted.
         unsafe { pages.heap.add_chunk(whole, vacancy) };

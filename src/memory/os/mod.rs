@@ -175,6 +175,17 @@ pub(crate) fn is_resident(start: *const u8, len: usize) -> Option<bool> {
     call(|| platform::is_resident(start, len))
 }
 
+/// Whether a new mapping gets its physical memory at once, as it does after `mlockall`.
+pub(crate) fn locks_new_mappings() -> bool {
+    let len = page_size();
+    call(|| platform::reserve(len, len, 0)).is_some_and(|page| {
+        let is_locked = is_resident(page.as_ptr(), len) == Some(true);
+        // SAFETY: the mapping is new, and was never used.
+        call(|| unsafe { platform::unmap(page, len) });
+        is_locked
+    })
+}
+
 /// Asks the system allocator to give back its free memory.
 pub(crate) fn trim_system_allocator() {
     // SAFETY: the call has no precondition.
