@@ -21,7 +21,7 @@ unsafe impl<P: Exclusion, B: Backing> Cached for ClassedPool<P, B> {
     #[inline(always)]
     fn bin_of(&self, layout: Layout) -> Option<(SizeClass, usize)> {
         let class =
-            SizeClass::of_small(layout).filter(|_| layout.align() <= SliceSize::MIN.bytes());
+            SizeClass::of(layout, usize::MAX).filter(|_| layout.align() <= SliceSize::MIN.bytes());
         class.map(|class| (class, class.size()))
     }
 
