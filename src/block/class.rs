@@ -37,6 +37,7 @@ impl SizeClass {
     };
 
     /// The class of a small layout. `None` for a size of zero.
+    #[cfg(any(feature = "profile", test))]
     #[inline(always)]
     pub(crate) const fn of_small(layout: Layout) -> Option<Self> {
         let last = last_byte(layout);
