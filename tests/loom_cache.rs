@@ -20,6 +20,8 @@ mod block {
         }
     }
 
+    pub fn prefetch(_address: *const u8) {}
+
     pub fn unlikely() {}
 }
 

@@ -16,7 +16,7 @@ use core::sync::atomic::{AtomicPtr, compiler_fence as owner_fence};
 #[cfg(all(test, blockpool_loom))]
 use loom::sync::atomic::{AtomicPtr, fence as owner_fence};
 
-use crate::block::{Block, unlikely};
+use crate::block::{Block, prefetch, unlikely};
 
 /// Above any `top`, so that every pop fails. A stack starts with this floor, and nulls.
 pub(super) const CLOSED: *mut Block = ptr::without_provenance_mut(usize::MAX);
@@ -50,7 +50,12 @@ impl Stack<'_> {
             return None;
         }
         // SAFETY: the slot is above the floor, and a taker will see that it is no longer below `top`.
-        Some(unsafe { newest.read() })
+        // The one before it is readable.
+        unsafe {
+            // Nothing has touched a free block, so the next one would miss the processor's cache.
+            prefetch(newest.sub(1).cast::<*const u8>().read());
+            Some(newest.read())
+        }
     }
 
     /// Fails, and changes nothing, if there is no room or the block may be the one pushed last.
