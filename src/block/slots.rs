@@ -66,6 +66,11 @@ impl Slots {
         self.stride.bytes
     }
 
+    #[inline(always)]
+    pub(crate) fn count(self) -> usize {
+        self.count
+    }
+
     /// The index of the block that starts at `address`. One comparison tests range and boundary.
     #[inline(always)]
     pub(crate) fn index_of(self, address: usize) -> Option<usize> {

@@ -7,6 +7,7 @@ use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
 use super::chunk::{Chunk, LINE_BYTES, PLANE_BYTES, SliceSize};
+use super::row::{list_row, row_after};
 use super::run::Run;
 use crate::block::{Block, SizeClass, Slots};
 
@@ -147,11 +148,8 @@ impl Span {
                 let (lowest, row) = (bits.trailing_zeros(), bits.leading_ones());
                 if lowest + row == u64::BITS {
                     let count = (row as usize).min(left - 1);
-                    let mut next = first.add(lowest as usize * size);
-                    for place in blocks.get_unchecked_mut(left - count..left).iter_mut().rev() {
-                        place.write(Block::new(next));
-                        next = next.add(size);
-                    }
+                    let places = blocks.get_unchecked_mut(left - count..left);
+                    list_row(first.add(lowest as usize * size), size, places);
                     bits = u64::MAX.unbounded_shl(lowest + count as u32);
                     left -= count;
                 }
@@ -195,10 +193,16 @@ impl Span {
             return 0;
         }
         let (reach, mut count) = (WORD_BITS * slots.block_size(), 0);
-        if others.first().is_some_and(|next| {
+        let is_near = |next: &Block| {
             next.address().wrapping_sub(block.address()).wrapping_add(reach) < 2 * reach
-        }) {
+        };
+        if others.first().is_some_and(is_near) {
             let neighbours = slots.group_of(index, WORD_BITS);
+            if let Some((row, len)) = row_after((block, index % WORD_BITS), neighbours, others)
+                && bits & row == 0
+            {
+                (bits, count) = (bits | row, len);
+            }
             while let Some(next) = others.get(count)
                 && let Some(bit) = neighbours.index_of(next.address())
                 && let more = bits | 1 << (bit % WORD_BITS)

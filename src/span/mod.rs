@@ -13,6 +13,7 @@ mod chunk;
 mod fit;
 mod list;
 mod page_heap;
+mod row;
 mod run;
 mod tag;
 

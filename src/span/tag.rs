@@ -128,12 +128,12 @@ impl Tag {
     #[inline(always)]
     fn slots_ignoring(&self, bits: u8, class: SizeClass) -> Option<Slots> {
         // Acquire, and first: a count must never be paired with the null of a tag not yet assigned.
-        let state = self.state.load(Acquire);
+        let (state, base) = (self.state.load(Acquire), self.base.load(Relaxed));
         if state as u8 & !bits != class.to_byte() {
             return None;
         }
         // SAFETY: the struct's invariant.
-        Some(unsafe { Slots::new(self.base.load(Relaxed), class.stride(), (state >> 16) as usize) })
+        Some(unsafe { Slots::new(base, class.stride(), (state >> 16) as usize) })
     }
 
     /// `slots`, if the slice is in a span of that class and shard. It is then sure to stay so while
