@@ -83,13 +83,12 @@ pub(super) fn fetch(
     blocks: &mut [MaybeUninit<Block>],
     trip: &Trip,
 ) -> Option<Fetched> {
-    let wanted = blocks.len();
     // SAFETY: no span is added.
     let mut take_from = |shard| unsafe { take(shard, class, None, blocks) };
     if let Some(fetched) = take_from(trip.shard) {
         return Some(fetched);
     }
-    let slices = pages::whole_pages(Span::slices_for(class, wanted, SLICE));
+    let slices = pages::whole_pages(Span::slices_for(class, 1, SLICE));
     let taken = match pages::take_resident(slices, trip) {
         Some(taken) => taken,
         None => {
