@@ -25,7 +25,7 @@ use crate::route::{Served, Zeroing};
 /// How often a cache in use gives back its blocks, whose spans they would otherwise pin for good.
 pub(super) const PERIOD_MILLIS: u32 = 250;
 /// The slots that a cache's stacks are laid out in. Only those that are used are ever touched.
-pub(super) const SLOTS: usize = 32 << 10;
+pub(super) const SLOTS: usize = 16 << 10;
 /// With this much room in all, the slots hold every stack once they are laid out afresh.
 const MOST_ROOM: usize = (SLOTS - SizeClass::COUNT) / 2;
 
@@ -55,6 +55,8 @@ pub(super) struct Cache {
     room_blocks: Cell<usize>,
     slots: NonNull<Block>,
     slots_used: Cell<usize>,
+    /// The most that `slots_used` has been since the slots were last released.
+    slots_touched: Cell<usize>,
 }
 
 // SAFETY: the struct's invariant, and the stacks' own.
@@ -62,7 +64,7 @@ unsafe impl Sync for Cache {}
 
 impl Cache {
     /// # Safety
-    /// `slots` is valid for `SLOTS` for good. Without any, the cache can never be claimed.
+    /// `slots` is valid for `SLOTS` for good, and ends a mapping of the cache's own. Without any, the cache can never be claimed.
     pub(super) const unsafe fn new(slots: Option<NonNull<Block>>) -> Self {
         Self {
             tops: [const { AtomicPtr::new(ptr::null_mut()) }; _],
@@ -78,6 +80,7 @@ impl Cache {
             room_blocks: Cell::new(0),
             slots: if let Some(slots) = slots { slots } else { NonNull::dangling() },
             slots_used: Cell::new(0),
+            slots_touched: Cell::new(0),
         }
     }
 
@@ -174,30 +177,28 @@ impl Cache {
     pub(super) fn take_back(&self, trip: &Trip) -> bool {
         let Some(claim) = self.try_claim() else { return true };
         self.was_taken.set(true);
-        if self.stacks().any(|stack| stack.len() > 0) {
-            let floors = SizeClass::ALL.map(|class| self.stack(class).close());
-            fence(SeqCst);
-            if self.has_owner() && !os::fence_other_threads() {
-                self.stacks().zip(floors).for_each(|(stack, floor)| stack.reopen(floor));
-                return false;
-            }
-            for (class, floor) in SizeClass::all().zip(floors) {
-                let mut copy = [MaybeUninit::uninit(); 256];
+        let has_blocks = self.stacks().any(|stack| stack.len() > 0);
+        let floors = SizeClass::ALL.map(|class| self.stack(class).close());
+        fence(SeqCst);
+        let has_owner = self.has_owner();
+        let is_ours = !has_owner || has_blocks && os::fence_other_threads();
+        for (class, floor) in SizeClass::all().zip(floors) {
+            if is_ours {
                 // SAFETY: any owner was fenced after the stack was closed, so its blocks are ours.
-                unsafe {
-                    for blocks in self.stack(class).take(floor).chunks(copy.len()) {
-                        central::give(
-                            class,
-                            copy[..blocks.len()].write_copy_of_slice(blocks),
-                            trip,
-                        );
-                    }
-                }
+                unsafe { give_copies(class, self.stack(class).take(floor), trip) };
+            } else {
+                self.stack(class).reopen(floor);
             }
         }
-        self.stacks().for_each(Stack::forbid_pushes);
-        claim.halve_rooms(u32::MAX);
-        true
+        if !has_owner {
+            // SAFETY: the stacks are empty and refuse pushes, as any new owner will see.
+            unsafe { claim.release_slots() };
+        }
+        let is_done = is_ours || !has_blocks;
+        if is_done {
+            claim.halve_rooms(u32::MAX);
+        }
+        is_done
     }
 
     /// # Safety
@@ -222,6 +223,18 @@ impl Cache {
     }
 }
 
+/// `central::give`, for blocks whose slots are only to be read.
+///
+/// # Safety
+/// As for `central::give`.
+unsafe fn give_copies(class: SizeClass, blocks: &[Block], trip: &Trip) {
+    let mut copy = [MaybeUninit::uninit(); 256];
+    for blocks in blocks.chunks(copy.len()) {
+        // SAFETY: passed on to the caller.
+        unsafe { central::give(class, copy[..blocks.len()].write_copy_of_slice(blocks), trip) };
+    }
+}
+
 struct Claim<'a>(&'a Cache);
 
 impl Drop for Claim<'_> {
@@ -240,6 +253,24 @@ impl Claim<'_> {
             cache.room_bytes.load(Relaxed) + usize::from(room) * class.size() - old * class.size();
         cache.room_bytes.store(bytes, Relaxed);
         cache.room_blocks.update(|blocks| blocks + usize::from(room) - old);
+    }
+
+    /// Gives the pages of slots to the operating system. An owner may always be about to use a slot,
+    /// so a sleeping thread keeps them.
+    ///
+    /// # Safety
+    /// No slot is used again before the stacks are laid out afresh.
+    unsafe fn release_slots(&self) {
+        let (slots, page) = (self.0.slots.cast::<u8>(), os::page_size());
+        let (lead, used) =
+            (slots.align_offset(page), self.0.slots_touched.take() * size_of::<Block>());
+        if used > lead {
+            // SAFETY: the slots' mapping ends on a page boundary, and they hold nothing of value.
+            unsafe {
+                let len = (used - lead).next_multiple_of(page);
+                os::discard(NonNull::slice_from_raw_parts(slots.add(lead), len));
+            }
+        }
     }
 
     /// No stack may accept a push afterwards.
@@ -327,6 +358,7 @@ impl Owned<'_> {
                 let below = cache
                     .slots
                     .add(cache.slots_used.replace(cache.slots_used.get() + 1 + capacity));
+                cache.slots_touched.update(|most| most.max(cache.slots_used.get()));
                 below.cast::<*mut u8>().write(ptr::null_mut());
                 floor = below.add(1);
                 bin.capacity.set(capacity as u16);

@@ -15,7 +15,7 @@ const BUDGET_PER_PROCESSOR: usize = 8 << 20;
 /// A cache may have this much whatever is left of the budget.
 const ALWAYS_ALLOWED: usize = 32 << 10;
 const MOST_BYTES: usize = 1 << 20;
-pub(super) const MOST_BLOCKS: usize = 4096;
+pub(super) const MOST_BLOCKS: usize = 2048;
 /// The most that moves to or from a central list at once, unless the class has earned more.
 const BATCH_BYTES: usize = 64 << 10;
 const BATCH_BLOCKS: usize = 256;
