@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use super::address_map::{self, SLICE};
 use super::huge_pages::Purpose;
 use super::shards::{LockKind, MOST_SHARDS, Shard, Trip, locked};
-use super::{limit, pages};
+use super::{chunks, limit, pages};
 use crate::block::{Block, SizeClass};
 use crate::memory::{Lock, os};
 use crate::report::{Fault, MisuseKind};
@@ -123,7 +123,7 @@ unsafe fn take_from_new(
 ) -> Option<Fetched> {
     // SAFETY: passed on to the caller.
     unsafe {
-        if !pages::charge_bitmap(taken.run, Span::planes_for(taken.run, class)) {
+        if !chunks::charge_bitmap(taken.run, Span::planes_for(taken.run, class)) {
             pages::put(taken.run, false, trip);
             return None;
         }

@@ -12,6 +12,8 @@ mod empty_chunks;
 mod huge_pages;
 mod retention;
 
+mod chunks;
+
 mod pages;
 
 mod large;

@@ -1,17 +1,15 @@
-//! Each shard's page heap: runs for spans and large blocks, from chunks that are mapped here.
+//! Each shard's page heap: runs for spans and large blocks, and the rule that grows it.
 
-use core::ops::Range;
-use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::address_map::{self, SLICE};
+use super::address_map::SLICE;
 use super::empty_chunks::EmptyChunks;
 use super::huge_pages::{self, HUGE_PAGE, LONG, Purpose};
-use super::limit;
 use super::retention::{Retention, Usage, epoch};
 use super::shards::{LockKind, MOST_SHARDS, Shard, Trip, locked};
+use super::{chunks, limit};
 use crate::memory::{Growth, Lock, os};
-use crate::span::{Chunk, Geometry, PageHeap, Run, Site, Taken, Vacancy};
+use crate::span::{PageHeap, Run, Site, Taken, Vacancy};
 
 const GROWTH: Growth = Growth {
     first: HUGE_PAGE,
@@ -50,14 +48,11 @@ static SHARED: [Shared; MOST_SHARDS] = [const {
     }
 }; MOST_SHARDS];
 
-/// The usable slices of all chunks.
-static ALL_SLICES: AtomicUsize = AtomicUsize::new(0);
-
 impl Pages {
     #[inline]
     pub(super) fn usage(&self) -> Usage {
         let (all, vacant) = (self.heap.usable_slices(), self.heap.resident_slices());
-        let share = (all * 256).checked_div(ALL_SLICES.load(Relaxed)).unwrap_or(0);
+        let share = (all * 256).checked_div(chunks::usable_slices()).unwrap_or(0);
         Usage { used: all - vacant - self.heap.released_slices(), vacant, share }
     }
 }
@@ -244,7 +239,7 @@ pub(super) unsafe fn give_up(run: Run, trip: &Trip) {
         let is_purged = os::purge(run.memory());
         if is_purged {
             limit::refund(len);
-            release_bitmaps(chunk, run.range());
+            chunks::release_bitmaps(chunk, run.range());
         }
         let vacancy =
             if is_purged { Vacancy::Released } else { Vacancy::Resident(epoch(trip.now)) };
@@ -258,7 +253,7 @@ pub(super) unsafe fn give_up(run: Run, trip: &Trip) {
             };
             unwanted.filter(|&chunk| pages.heap.remove_if_vacant(chunk).is_some())
         });
-        removed.inspect(|&chunk| unmap(chunk, !is_purged));
+        removed.inspect(|&chunk| chunks::unmap(chunk, !is_purged));
         limit::note_released(if is_purged { len } else { removed.map_or(0, |_| chunk_len) });
     }
 }
@@ -269,67 +264,7 @@ pub(super) fn unmap_empty_chunks(shard: Shard) {
     };
     while let Some(chunk) = with_pages(shard, remove) {
         // SAFETY: it has just left its page heap, which found it vacant.
-        unsafe { unmap(chunk, false) };
-    }
-}
-
-/// # Safety
-/// The chunk is vacant, and has left its page heap.
-unsafe fn unmap(chunk: Chunk, is_resident: bool) {
-    limit::refund(
-        metadata_bytes(chunk) + usize::from(is_resident) * chunk.slices() * SLICE.bytes(),
-    );
-    ALL_SLICES.fetch_sub(chunk.slices(), Relaxed);
-    // SAFETY: passed on to the caller, and a chunk is a whole mapping.
-    unsafe {
-        let memory = chunk.dismantle();
-        os::unmap(memory.cast(), memory.len());
-    }
-}
-
-/// How much of a chunk's header has been touched.
-pub(super) fn metadata_bytes(chunk: Chunk) -> usize {
-    // SAFETY: the heap's chunks have that geometry.
-    let planes =
-        unsafe { chunk.planes_in_use() }.iter().map(|planes| usize::from(planes.load(Relaxed)));
-    chunk.geometry.fixed_bytes() + planes.sum::<usize>() * Chunk::PLANE_BYTES
-}
-
-/// Accounts for the pages of bitmaps that a span in this run will touch. False at the limit.
-#[inline]
-pub(super) fn charge_bitmap(run: Run, planes: usize) -> bool {
-    // SAFETY: the heap's chunks have that geometry.
-    let Some(in_use) =
-        unsafe { run.chunk().planes_in_use() }.get(run.index() / Chunk::GROUP_SLICES)
-    else {
-        return false;
-    };
-    let more_than = |in_use: u8| planes.saturating_sub(in_use.into()) * Chunk::PLANE_BYTES;
-    let charged = more_than(in_use.load(Relaxed));
-    charged == 0
-        || limit::charge(charged) && {
-            // Another span of the group may have got there meanwhile.
-            limit::refund(charged - more_than(in_use.fetch_max(planes as u8, Relaxed)));
-            limit::note_peak();
-            true
-        }
-}
-
-/// # Safety
-/// The slices are the caller's, and in no span.
-unsafe fn release_bitmaps(chunk: Chunk, slices: Range<usize>) {
-    let groups = slices.start.div_ceil(Chunk::GROUP_SLICES)..slices.end / Chunk::GROUP_SLICES;
-    // SAFETY: the heap's chunks have that geometry, and no span has its bitmap in these groups.
-    unsafe {
-        let in_use = chunk.planes_in_use().get(groups.clone()).unwrap_or_default();
-        if in_use.iter().any(|planes| planes.load(Relaxed) > 0)
-            && os::page_size() <= SLICE.bytes()
-            && os::discard(chunk.planes(groups))
-        {
-            let planes: usize =
-                in_use.iter().map(|planes| usize::from(planes.swap(0, Relaxed))).sum();
-            limit::refund(planes * Chunk::PLANE_BYTES);
-        }
+        unsafe { chunks::unmap(chunk, false) };
     }
 }
 
@@ -351,9 +286,8 @@ fn grow(shard: Shard, slices: usize, trip: &Trip) -> Option<()> {
     let spare = if is_locked { 0 } else { least.saturating_mul(RUNS_IN_A_CHUNK) };
     let total = total.max(spare).max(GROWTH.first);
     let mut candidates = growth.candidates(total, least).filter(|_| least <= room);
-    let whole = candidates.find_map(|len| map_chunk(rounded(len), shard))?;
+    let whole = candidates.find_map(|len| chunks::map(rounded(len), shard))?;
     let (chunk, memory) = (whole.chunk(), whole.memory());
-    ALL_SLICES.fetch_add(chunk.slices(), Relaxed);
     let is_resident = is_locked && limit::charge(memory.len());
     let vacancy = if is_resident { Vacancy::Resident(epoch(trip.now)) } else { Vacancy::Released };
     let is_unwanted = with_pages(shard, |pages| {
@@ -364,43 +298,7 @@ fn grow(shard: Shard, slices: usize, trip: &Trip) -> Option<()> {
     });
     if is_unwanted {
         // SAFETY: the chunk was never used.
-        unsafe { unmap(chunk, is_resident) };
+        unsafe { chunks::unmap(chunk, is_resident) };
     }
     Some(())
-}
-
-/// Reserves a chunk whose tags are all in one leaf of the address map.
-fn reserve_in_one_region(geometry: Geometry) -> Option<NonNull<u8>> {
-    const ATTEMPTS: usize = 4;
-    let (len, align) = (geometry.len(), HUGE_PAGE.max(os::page_size()));
-    for _ in 0..ATTEMPTS {
-        let start = os::reserve(len, align, geometry.header_bytes())?;
-        if address_map::is_in_one_region(NonNull::slice_from_raw_parts(start, len)) {
-            return Some(start);
-        }
-        // SAFETY: the mapping is new, and was never used.
-        unsafe { os::unmap(start, len) };
-        // Otherwise the system would offer the same gap again and again.
-        let last = start.addr().get() + (len - 1);
-        os::occupy(last - last as u32 as usize);
-    }
-    None
-}
-
-fn map_chunk(usable: usize, shard: Shard) -> Option<Run> {
-    let geometry = Geometry::around(usable, os::page_size());
-    let (len, header) = (geometry.len(), geometry.header_bytes());
-    let start = reserve_in_one_region(geometry)?;
-    // SAFETY: the mapping is new. No other chunk is at its address, so its tags are foreign, and they
-    // are all in one leaf.
-    unsafe {
-        let tags = address_map::tags_from(start.addr().get()).filter(|_| {
-            os::commit(NonNull::slice_from_raw_parts(start, header))
-                && limit::charge(geometry.fixed_bytes())
-        });
-        if tags.is_none() {
-            os::unmap(start, len);
-        }
-        Some(Run::format_chunk(start, geometry, Some(tags?), shard.to_byte()))
-    }
 }

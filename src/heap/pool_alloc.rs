@@ -4,7 +4,7 @@ use std::io;
 
 use super::{background, huge_pages, limit, sweep, thread};
 use crate::memory::os;
-use crate::route::{Pooled, inspection_methods};
+use crate::route::{Accounts, Pooled, inspection_methods};
 
 /// The global allocator: one process-wide heap, with a cache for each thread.
 ///

@@ -9,12 +9,12 @@ use super::large::{self, LARGEST_POOLED};
 use super::pool_alloc::PoolAlloc;
 use super::release::{self, Step};
 use super::shards::{LEDGER, Shard};
-use super::{cache, central, limit, pages, registry, sweep, thread};
+use super::{cache, central, chunks, limit, pages, registry, sweep, thread};
 use crate::block::{Block, SizeClass, unlikely};
 use crate::memory::backing::{Backing, System};
 use crate::memory::os::{self, MAPS_MEMORY};
 use crate::report::{Fault, Ledger, MisuseKind, Stats};
-use crate::route::{Cached, Place, Pooled, Request, Served};
+use crate::route::{Accounts, Cached, Place, Pooled, Request, Served};
 use crate::span::{Fit, LargeBlocks, Tag};
 
 fn double_free(block: Block, class: SizeClass) -> Fault {
@@ -39,10 +39,10 @@ fn locate(address: usize, fit: Option<Fit>) -> Result<Place, Fault> {
 
 // SAFETY: `Fit::of` gives the same classes, and a tag vouches for a block's class and heap.
 unsafe impl Cached for PoolAlloc {
-    type Bin = SizeClass;
+    type CachedClass = SizeClass;
 
     #[inline(always)]
-    fn bin_of(&self, layout: Layout) -> Option<(SizeClass, usize)> {
+    fn cached_class(&self, layout: Layout) -> Option<(SizeClass, usize)> {
         const { assert!(SizeClass::SMALL_MAX <= SLICE.bytes()) };
         let class = SizeClass::of(layout, SLICE.bytes())?;
         MAPS_MEMORY.then(|| (class, class.size()))
@@ -160,7 +160,9 @@ unsafe impl Pooled for PoolAlloc {
             release(bytes);
         }
     }
+}
 
+impl Accounts for PoolAlloc {
     #[cold]
     fn reclaim(&self) {
         thread::after_emptying(sweep::reclaim);
@@ -223,7 +225,7 @@ unsafe impl Pooled for PoolAlloc {
                 stats.vacant_bytes += pages.heap.resident_slices() * SLICE.bytes();
                 stats.released_bytes += pages.heap.released_slices() * SLICE.bytes();
                 for chunk in pages.heap.chunks() {
-                    let metadata = pages::metadata_bytes(chunk);
+                    let metadata = chunks::metadata_bytes(chunk);
                     stats.chunks += 1;
                     stats.metadata_bytes += metadata;
                     stats.released_bytes += chunk.geometry.header_bytes() - metadata;

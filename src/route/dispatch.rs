@@ -233,8 +233,8 @@ unsafe impl<P: Pooled> RawAlloc for P {
         zeroing: Zeroing,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
-        let (bin, size) = self.bin_of(layout)?;
-        let block = self.pop(bin)?;
+        let (class, size) = self.cached_class(layout)?;
+        let block = self.pop(class)?;
         // SAFETY: the block was just taken.
         Some(unsafe { prepare(self, (block.into(), size), Request::new(layout, zeroing), via) })
     }
@@ -253,8 +253,8 @@ unsafe impl<P: Pooled> RawAlloc for P {
     #[inline(always)]
     unsafe fn deallocate_fast(&self, ptr: *mut u8, layout: Layout) -> bool {
         // SAFETY: passed on to the caller.
-        let push = |(bin, _)| unsafe { self.push(ptr.addr(), bin, |_| ()) };
-        !annotate::ACTIVE && self.bin_of(layout).is_some_and(push)
+        let push = |(class, _)| unsafe { self.push(ptr.addr(), class, |_| ()) };
+        !annotate::ACTIVE && self.cached_class(layout).is_some_and(push)
     }
 
     #[inline(always)]
@@ -272,7 +272,7 @@ unsafe impl<P: Pooled> RawAlloc for P {
         }
     }
 
-    /// Moves a block from one bin to another, with one check for both the copy and the free.
+    /// Moves a block from one class to another, with one check for both the copy and the free.
     #[inline(always)]
     unsafe fn reallocate_fast(
         &self,
@@ -281,7 +281,7 @@ unsafe impl<P: Pooled> RawAlloc for P {
         new: Layout,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
-        let ((from, _), (to, size)) = (self.bin_of(old)?, self.bin_of(new)?);
+        let ((from, _), (to, size)) = (self.cached_class(old)?, self.cached_class(new)?);
         if annotate::ACTIVE || from == to {
             return None;
         }

@@ -48,21 +48,26 @@ impl From<Block> for Served {
 /// The free blocks that a pool has at hand. Any method may decline, and then has changed nothing.
 ///
 /// # Safety
-/// A bin stands for the class that `Pooled::class_of` gives, and these keep that trait's promises.
+/// A cached class stands for the one that `Pooled::class_of` gives, and these keep that trait's promises.
 pub unsafe trait Cached {
-    type Bin: Copy + PartialEq;
+    type CachedClass: Copy + PartialEq;
 
-    /// The layout's bin, and the size of its blocks.
-    fn bin_of(&self, layout: Layout) -> Option<(Self::Bin, usize)>;
+    /// The layout's class, if that is cached, and the size of its blocks.
+    fn cached_class(&self, layout: Layout) -> Option<(Self::CachedClass, usize)>;
 
-    fn pop(&self, bin: Self::Bin) -> Option<Block>;
+    fn pop(&self, class: Self::CachedClass) -> Option<Block>;
 
-    /// Checks a free and takes the block back. In between, a pool of several bins gives the block to
+    /// Checks a free and takes the block back. In between, a pool of several classes gives the block to
     /// `last_use`.
     ///
     /// # Safety
     /// As for `Pooled::give`, and `last_use` does not call the pool.
-    unsafe fn push(&self, address: usize, bin: Self::Bin, last_use: impl FnOnce(Block)) -> bool;
+    unsafe fn push(
+        &self,
+        address: usize,
+        class: Self::CachedClass,
+        last_use: impl FnOnce(Block),
+    ) -> bool;
 }
 
 /// A pool of blocks in classes. No method unwinds.
@@ -71,7 +76,7 @@ pub unsafe trait Cached {
 /// A block fits the layout that it was taken for, and stays the taker's alone until it is given
 /// back. A layout keeps its class as its size rises to `block_size`. `locate` and `give` say
 /// `Foreign` only of addresses outside the pool's chunks, and `Pooled` only when given a class.
-pub unsafe trait Pooled: Cached {
+pub unsafe trait Pooled: Cached + Accounts {
     type Class: Copy + PartialEq;
 
     /// Whether the fallback serves a request when its class has no block to give.
@@ -113,6 +118,14 @@ pub unsafe trait Pooled: Cached {
     #[inline(always)]
     fn note_copied(&self, _bytes: usize) {}
 
+    /// The chunk of one of the pool's blocks, for a memory checker.
+    fn owner(&self, _block: Block) -> Option<annotate::Owner> {
+        None
+    }
+}
+
+/// Where a pool's memory comes from, and the counts of it. No method unwinds.
+pub trait Accounts {
     /// Releases what memory it can, so that a refused request is worth another try.
     fn reclaim(&self) {}
 
@@ -128,11 +141,6 @@ pub unsafe trait Pooled: Cached {
     /// # Safety
     /// The block is live.
     unsafe fn note_forwarded(&self, _block: NonNull<[u8]>, _old_size: usize) {}
-
-    /// The chunk of one of the pool's blocks, for a memory checker.
-    fn owner(&self, _block: Block) -> Option<annotate::Owner> {
-        None
-    }
 
     fn backing(&self) -> &impl Backing;
 

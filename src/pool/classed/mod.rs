@@ -16,7 +16,7 @@ use super::recording::Recording;
 use crate::memory::backing::{Backing, System};
 use crate::memory::{Exclusion, Guarded, Local, Locked};
 use crate::report::{Ledger, OnMisuse};
-use crate::route::{Pooled, inspection_methods};
+use crate::route::{Accounts, Pooled, inspection_methods};
 
 /// A size-classed pool for one thread at a time. [`ClassedPool`] has its methods.
 ///

@@ -10,16 +10,16 @@ use crate::memory::Exclusion;
 use crate::memory::backing::Backing;
 use crate::memory::backing::sealed::Source;
 use crate::report::{Fault, Ledger, Stats};
-use crate::route::{Cached, Place, Pooled, Request, Served};
+use crate::route::{Accounts, Cached, Place, Pooled, Request, Served};
 use crate::span::{Chunk, Fit, SliceSize};
 
 // SAFETY: every slice size gives these alignments, and a class that the pool does not serve has no
 // blocks.
 unsafe impl<P: Exclusion, B: Backing> Cached for ClassedPool<P, B> {
-    type Bin = SizeClass;
+    type CachedClass = SizeClass;
 
     #[inline(always)]
-    fn bin_of(&self, layout: Layout) -> Option<(SizeClass, usize)> {
+    fn cached_class(&self, layout: Layout) -> Option<(SizeClass, usize)> {
         let class =
             SizeClass::of(layout, usize::MAX).filter(|_| layout.align() <= SliceSize::MIN.bytes());
         class.map(|class| (class, class.size()))
@@ -126,6 +126,13 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
         !is_small && unsafe { self.resize_large(block, old, new) }.is_some()
     }
 
+    fn owner(&self, block: Block) -> Option<annotate::Owner> {
+        let holds = |chunk: &Chunk| chunk.tag_of(block.address()).is_some();
+        self.store.with(|store| store.pages.chunks().find(holds).map(Chunk::owner))
+    }
+}
+
+impl<P: Exclusion, B: Backing> Accounts for ClassedPool<P, B> {
     #[cold]
     fn reclaim(&self) {
         self.trim();
@@ -138,11 +145,6 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
 
     fn refund(&self, bytes: usize) {
         self.charged.fetch_sub(bytes, Relaxed);
-    }
-
-    fn owner(&self, block: Block) -> Option<annotate::Owner> {
-        let holds = |chunk: &Chunk| chunk.tag_of(block.address()).is_some();
-        self.store.with(|store| store.pages.chunks().find(holds).map(Chunk::owner))
     }
 
     fn backing(&self) -> &impl Backing {

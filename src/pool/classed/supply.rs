@@ -8,7 +8,7 @@ use super::store::Store;
 use crate::memory::backing::Backing;
 use crate::memory::backing::sealed::Source;
 use crate::memory::{Exclusion, Growth, wait_for};
-use crate::route::Pooled;
+use crate::route::Accounts;
 use crate::span::{Chunk, Geometry, Run, SliceSize};
 
 impl<P: Exclusion, B: Backing> ClassedPool<P, B> {

@@ -26,7 +26,9 @@ use crate::block::{Block, Stride, annotate};
 use crate::memory::Local;
 use crate::memory::backing::{Backing, System};
 use crate::report::{Fault, Ledger, MisuseKind, OnMisuse};
-use crate::route::{Cached, Place, Pooled, give_back, hand_out, inspection_methods, is_plausible};
+use crate::route::{
+    Accounts, Cached, Place, Pooled, give_back, hand_out, inspection_methods, is_plausible,
+};
 
 /// A pool of blocks of one layout.
 ///

@@ -8,7 +8,7 @@ use super::stack::{FreeStack, Threading};
 use crate::block::{Block, annotate};
 use crate::memory::backing::Backing;
 use crate::report::{Fault, Ledger, MisuseKind, Stats};
-use crate::route::{Cached, Place, Pooled, Request, Served};
+use crate::route::{Accounts, Cached, Place, Pooled, Request, Served};
 
 impl<P: Threading, B: Backing> FixedPool<P, B> {
     pub(super) fn take_or_grow(&self) -> Option<Block> {
@@ -54,12 +54,12 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
     }
 }
 
-// SAFETY: the one bin is the one class.
+// SAFETY: there is only the one class.
 unsafe impl<P: Threading, B: Backing> Cached for FixedPool<P, B> {
-    type Bin = ();
+    type CachedClass = ();
 
     #[inline(always)]
-    fn bin_of(&self, layout: Layout) -> Option<((), usize)> {
+    fn cached_class(&self, layout: Layout) -> Option<((), usize)> {
         self.class_of(layout).map(|()| ((), self.block.size()))
     }
 
@@ -68,7 +68,7 @@ unsafe impl<P: Threading, B: Backing> Cached for FixedPool<P, B> {
         self.free.take(&self.chunks)
     }
 
-    /// With one bin nothing is ever moved, so there is no last use.
+    /// With one class nothing is ever moved, so there is no last use.
     #[inline(always)]
     unsafe fn push(&self, address: usize, (): (), _: impl FnOnce(Block)) -> bool {
         let slot = self.chunks.find(address);
@@ -110,7 +110,9 @@ unsafe impl<P: Threading, B: Backing> Pooled for FixedPool<P, B> {
     fn owner(&self, block: Block) -> Option<annotate::Owner> {
         self.chunks.find(block.address()).map(|slot| slot.chunk.owner())
     }
+}
 
+impl<P: Threading, B: Backing> Accounts for FixedPool<P, B> {
     fn backing(&self) -> &impl Backing {
         &self.backing
     }
