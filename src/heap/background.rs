@@ -89,8 +89,7 @@ pub(super) fn wake() {
 
 pub(super) fn start() -> io::Result<()> {
     static IS_WATCHED: AtomicBool = AtomicBool::new(false);
-    let mut thread = THREAD.lock();
-    if thread.is_some() || !os::MAPS_MEMORY {
+    if THREAD.lock().is_some() || !os::MAPS_MEMORY {
         return Ok(());
     }
     let place =
@@ -105,8 +104,13 @@ pub(super) fn start() -> io::Result<()> {
         NonNull::write(place, worker);
         place.as_ref()
     };
-    // On some systems these allocate when they are first used, which `wake` must not.
+    // On some systems these allocate when they are first used, which `wake` must not. Nor may that
+    // happen under the lock, for which a fork waits while it holds a debugging allocator's.
     worker.ring(false);
+    let mut thread = THREAD.lock();
+    if thread.is_some() {
+        return Ok(());
+    }
     if !IS_WATCHED.swap(true, Relaxed) {
         os::at_unload(stop);
     }

@@ -92,18 +92,15 @@ pub(super) fn fetch(
     let taken = match pages::take_resident(slices, trip) {
         Some(taken) => taken,
         None => {
-            let has_plenty = |shard: &Shard| {
-                shard.is_for_threads() && shared(*shard, class).has_plenty.load(Relaxed)
-            };
-            if let Some(fetched) =
-                trip.shard.and_others().filter(has_plenty).find_map(&mut take_from)
-            {
+            let others = || trip.shard.and_others().filter(|shard| shard.is_for_threads());
+            let has_plenty = |shard: &Shard| shared(*shard, class).has_plenty.load(Relaxed);
+            if let Some(fetched) = others().filter(has_plenty).find_map(&mut take_from) {
                 return Some(fetched);
             }
             let purpose = if class.is_small() { Purpose::SmallBlocks } else { Purpose::Buffer };
             match pages::take_any(slices, purpose, trip) {
                 Some(taken) => taken,
-                None => return trip.shard.and_others().find_map(take_from),
+                None => return others().find_map(take_from),
             }
         }
     };

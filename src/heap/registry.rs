@@ -29,8 +29,8 @@ pub(super) struct ThreadCache {
     next_unowned: Cell<Option<&'static ThreadCache>>,
 }
 
-// SAFETY: the link is used only under the registry's lock. The pulse and `left_at` are used only by
-// the owner, once the cache has given a block or a claim, which a stand-in that threads share never does.
+// SAFETY: the link is used only under the registry's lock, and the other cells only by the owner. They
+// are written only once the cache has given a block or a claim, which a shared stand-in never does.
 unsafe impl Sync for ThreadCache {}
 
 impl ThreadCache {

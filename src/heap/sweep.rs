@@ -61,7 +61,8 @@ fn can_be_taken_back(cache: &Cache) -> bool {
 fn take_back_idle(step: &mut Step, trip: &Trip) -> bool {
     let mut idle = registry::all()
         .filter(|thread| thread.cache.periods_since_emptied(trip.now) >= IDLE_PERIODS)
-        .filter(|thread| can_be_taken_back(&thread.cache))
+        // A claim that was lost to a fork never ends, and must not use up every step.
+        .filter(|thread| can_be_taken_back(&thread.cache) && !thread.cache.is_claimed())
         .peekable();
     let Some(_alone) = idle.peek().and_then(|_| TAKING_BACK.try_lock()).map(counted) else {
         return true;

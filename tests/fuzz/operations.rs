@@ -21,8 +21,9 @@ use harness::op::Op;
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((&form, ops)) = input.split_first() else { return };
     // The sanitizer's malloc aborts on a size that the real one would refuse.
+    let is_huge = |request| matches!(request, Request::Map(n) | Request::System(n) if n > 1 << 30);
     // SAFETY: the closure neither allocates nor panics.
-    unsafe { refuse_requests(Some(|request| matches!(request, Request::Map(size) | Request::System(size) if size > 1 << 30))) };
+    unsafe { refuse_requests(Some(is_huge)) };
     FORMS[usize::from(form) % FORMS.len()].run(|model| {
         ops.as_chunks().0.iter().for_each(|&bytes| Op::decode(bytes).apply(model));
     });

@@ -277,3 +277,9 @@ fn a_large_pool_that_falls_empty_starts_afresh_from_its_first_chunk() {
     assert_eq!(pool.capacity(), 256);
     assert_eq!(take(&pool, 255), first_round[1..256]);
 }
+
+#[test]
+fn a_pool_can_move_into_code_that_may_unwind() {
+    let pool: FixedPool = FixedPool::new(Layout::new::<u64>(), 8).unwrap();
+    assert_eq!(std::panic::catch_unwind(move || pool.capacity()).unwrap(), 8);
+}

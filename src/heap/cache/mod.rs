@@ -132,6 +132,10 @@ impl Cache {
         self.stack(class).len().min(room::MOST_BLOCKS)
     }
 
+    pub(super) fn is_claimed(&self) -> bool {
+        self.claimed.load(Relaxed)
+    }
+
     pub(super) fn has_owner(&self) -> bool {
         self.has_owner.load(Acquire)
     }

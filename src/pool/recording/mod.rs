@@ -6,6 +6,7 @@
 mod table;
 
 use core::alloc::{GlobalAlloc, Layout};
+use core::panic::UnwindSafe;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::AtomicPtr;
 use core::sync::atomic::Ordering::{AcqRel, Acquire};
@@ -24,6 +25,9 @@ pub(super) struct Recording<B: Backing> {
 }
 
 const TABLE: Layout = Layout::new::<Lock<Table>>();
+
+// Nothing unwinds while the table is locked.
+impl<B: Backing + UnwindSafe> UnwindSafe for Recording<B> {}
 
 impl<B: Backing> Recording<B> {
     pub(super) const fn new(backing: B) -> Self {
