@@ -211,9 +211,9 @@ fn withdraw(packed: *mut u8) {
     }
 }
 
-/// Hears that part of a large block is about to be vacant.
-pub(super) fn note_free(chunk: Chunk, memory: NonNull<[u8]>) {
-    let forecast = Shard::from_byte(chunk.shard).entry(&FORECASTS);
+/// Hears that part of a large block is about to be vacant, or a forwarded one to be freed.
+pub(super) fn note_free(shard: Shard, memory: NonNull<[u8]>) {
+    let forecast = shard.entry(&FORECASTS);
     let (start, end) = (memory.addr().get(), memory.addr().get() + memory.len());
     if (start..end).contains(&forecast.sample.load(Relaxed).addr()) {
         forecast.look_at_sample();

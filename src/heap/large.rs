@@ -10,7 +10,9 @@ use crate::report::{Fault, MisuseKind};
 use crate::route::{Request, Served, Zeroing};
 use crate::span::{LargeBlocks, Run};
 
-/// Larger requests go to the system allocator.
+/// Larger requests go to the system allocator. Reusing a run is several times faster than mapping and
+/// faulting afresh at any size, but a run that cannot grow where it is gets copied, and `mremap` never
+/// copies. The line bounds what that copy adds to the peak.
 pub const LARGEST_POOLED: usize = if usize::BITS > 32 { 128 << 20 } else { 16 << 20 };
 /// Writing fewer zeros than this is quicker than asking whether the pages are there.
 const WORTH_A_LOOK: usize = 256 << 10;
@@ -63,7 +65,7 @@ pub(super) fn allocate(slices: usize, request: Request, trip: &Trip) -> Option<S
 /// # Safety
 /// The run is part of a large block, whose owner gives it up.
 unsafe fn put(run: Run, trip: &Trip) {
-    huge_pages::note_free(run.chunk(), run.memory());
+    huge_pages::note_free(pages::shard_of(run), run.memory());
     // SAFETY: passed on to the caller.
     unsafe { pages::put(run, true, trip) };
 }

@@ -178,7 +178,7 @@ impl Accounts for PoolAlloc {
 
     unsafe fn note_forwarded(&self, block: NonNull<[u8]>, old_size: usize) {
         limit::note_peak();
-        let shard = thread::current().shard;
+        let shard = Shard::FIRST;
         let purpose = if old_size == 0 { Purpose::Buffer } else { Purpose::Growth(old_size) };
         // Once for each doubling, so that growing by small steps stays cheap.
         if block.len() > LARGEST_POOLED
@@ -191,6 +191,12 @@ impl Accounts for PoolAlloc {
                 unsafe { os::huge_pages::advise_system_block(block.cast()) };
             }
             huge_pages::note_use(shard, block, purpose, is_huge);
+        }
+    }
+
+    fn note_returning(&self, block: NonNull<[u8]>) {
+        if block.len() > LARGEST_POOLED {
+            huge_pages::note_free(Shard::FIRST, block);
         }
     }
 

@@ -73,6 +73,9 @@ pub(super) unsafe fn allocate(
 pub(super) unsafe fn deallocate(pool: &impl Pooled, ptr: *mut u8, layout: Layout) {
     if let Some(fallback) = pool.backing().fallback() {
         let counted = counted_bytes(pool, ptr, layout);
+        if let Some(start) = NonNull::new(ptr) {
+            pool.note_returning(NonNull::slice_from_raw_parts(start, layout.size()));
+        }
         // SAFETY: passed on to the caller.
         unsafe { fallback.dealloc(ptr, layout) };
         count_returned(pool, counted);

@@ -142,6 +142,9 @@ pub trait Accounts {
     /// The block is live.
     unsafe fn note_forwarded(&self, _block: NonNull<[u8]>, _old_size: usize) {}
 
+    /// Hears of a block that is about to go back to the fallback.
+    fn note_returning(&self, _block: NonNull<[u8]>) {}
+
     fn backing(&self) -> &impl Backing;
 
     fn ledger(&self) -> &Ledger;
