@@ -41,7 +41,9 @@ fn run() -> Result<()> {
         Subcommand::Speed => ("speed.md", speed::run(&contenders()?, &options)?),
         Subcommand::Memory => ("memory.md", memory::run(&contenders()?, &options)?),
         Subcommand::Soak => ("soak.md", soak::run(&contenders()?, &options)?),
-        Subcommand::Instructions => ("instructions.md", instructions::run(&contenders()?)?),
+        Subcommand::Instructions => {
+            ("instructions.md", instructions::run(&contenders()?, &options)?)
+        }
         Subcommand::Locks => ("locks.md", locks::run(&roster::build_counting(&options)?)?),
     };
     print!("{report}");

@@ -84,6 +84,10 @@ impl Options {
         Ok(options)
     }
 
+    pub fn names_workloads(&self) -> bool {
+        !self.workloads.is_empty()
+    }
+
     /// Keeps the items that `--workloads` asks for, by their own name or by their group's.
     pub fn select<T>(&self, mut items: Vec<T>, names: impl Fn(&T) -> [&str; 2]) -> Result<Vec<T>> {
         let matches = |item: &T, wanted: &str| names(item).contains(&wanted);
