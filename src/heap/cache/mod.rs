@@ -62,7 +62,8 @@ unsafe impl Sync for Cache {}
 
 impl Cache {
     /// # Safety
-    /// `slots` is valid for `SLOTS` for good, and ends a mapping of the cache's own. Without any, the cache can never be claimed.
+    /// `slots` is valid for `SLOTS` for good, and ends a mapping of the cache's own. Without any, the
+    /// cache can never be claimed.
     pub(super) const unsafe fn new(slots: Option<NonNull<Block>>) -> Self {
         Self {
             tops: [const { AtomicPtr::new(ptr::null_mut()) }; _],

@@ -8,7 +8,7 @@ pub(super) use core::sync::atomic::{AtomicU32, AtomicU64};
 #[cfg(blockpool_loom)]
 pub(super) use loom::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
 
-/// An atomic that a `const` constructor sets to zero.
+/// An atomic that a `const` constructor sets, to a value that under loom must be zero.
 #[cfg(not(blockpool_loom))]
 pub(super) type Zeroed<A> = A;
 

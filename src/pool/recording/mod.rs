@@ -62,18 +62,29 @@ impl<B: Backing> Recording<B> {
         self.table()
     }
 
+    /// Grows the table with no lock held, since its memory may be the backing's.
+    fn reserve(&self, table: &Lock<Table>) -> Option<()> {
+        let memory = self.own_memory()?;
+        loop {
+            let Err(count) = table.lock().reserve() else { return Some(()) };
+            // SAFETY: the count is from `reserve`, and all slots come from this allocator.
+            unsafe {
+                let larger = Table::with_slots(count, memory)?;
+                let left_over = table.lock().grow_into(larger);
+                left_over.free(memory);
+            }
+        }
+    }
+
     /// Runs a request for a block of `layout`, in place of the one at `old` unless that is null.
     fn record(&self, old: *mut u8, layout: Layout, request: impl FnOnce() -> *mut u8) -> *mut u8 {
         let attempt = || {
             let table = self.table().or_else(|| self.make_table())?;
-            let mut locked = table.lock();
             // The entry goes first, since another thread may be given the old address.
-            let replaced = locked.take(old.addr());
+            let replaced = table.lock().take(old.addr());
             if replaced.is_none() {
-                // SAFETY: it is always this allocator.
-                unsafe { locked.reserve(self.own_memory()?) }?;
+                self.reserve(table)?;
             }
-            drop(locked);
             let start = NonNull::new(request());
             match start.map(|start| Entry { start, layout }).or(replaced) {
                 Some(entry) => table.lock().insert(entry),
@@ -88,11 +99,14 @@ impl<B: Backing> Recording<B> {
     pub(super) fn free_forwarded(&mut self) -> usize {
         let mut bytes = 0;
         if let (Some(table), Some(fallback)) = (self.table(), self.backing.fallback()) {
-            table.lock().drain(|Entry { start, layout }| {
+            // The backing must not run under the lock, and no other thread can miss the table.
+            let mut entries = core::mem::replace(&mut *table.lock(), Table::EMPTY);
+            entries.drain(|Entry { start, layout }| {
                 // SAFETY: the struct's invariant, and the entry is gone.
                 unsafe { fallback.dealloc(start.as_ptr(), layout) };
                 bytes += layout.size();
             });
+            *table.lock() = entries;
         }
         bytes
     }

@@ -53,25 +53,35 @@ impl Table {
         matches!(self.slots().get(index), Some(Some(_)))
     }
 
-    /// Makes room for one `insert`, so that it cannot fail.
-    ///
-    /// # Safety
-    /// `memory` is the same allocator in every call.
-    pub(super) unsafe fn reserve(&mut self, memory: &impl GlobalAlloc) -> Option<()> {
+    /// Makes room for one `insert`, so that it cannot fail. If the table is full, the error is how
+    /// many slots it needs.
+    pub(super) fn reserve(&mut self) -> Result<(), usize> {
         if self.reserved == self.slots.len() / 2 {
-            let count = (self.slots.len() * 2).max(8);
-            // SAFETY: the size is not zero, and each slot is written before the table is used.
-            unsafe {
-                let start = NonNull::new(memory.alloc(Layout::array::<Slot>(count).ok()?))?.cast();
-                (0..count).for_each(|index| start.add(index).write(None));
-                let slots = NonNull::slice_from_raw_parts(start, count);
-                let mut old = core::mem::replace(self, Self { slots, reserved: self.reserved });
-                old.slots().iter().flatten().for_each(|&entry| self.insert(entry));
-                old.free(memory);
-            }
+            return Err((self.slots.len() * 2).max(8));
         }
         self.reserved += 1;
-        Some(())
+        Ok(())
+    }
+
+    /// # Safety
+    /// `count` is from `reserve`.
+    pub(super) unsafe fn with_slots(count: usize, memory: &impl GlobalAlloc) -> Option<Self> {
+        // SAFETY: the size is not zero, and each slot is written before the table is used.
+        unsafe {
+            let start = NonNull::new(memory.alloc(Layout::array::<Slot>(count).ok()?))?.cast();
+            (0..count).for_each(|index| start.add(index).write(None::<Entry>));
+            Some(Self { slots: NonNull::slice_from_raw_parts(start, count), reserved: 0 })
+        }
+    }
+
+    /// Moves into an empty table, unless this one has become as large. Returns the one left over.
+    pub(super) fn grow_into(&mut self, larger: Self) -> Self {
+        if larger.slots.len() <= self.slots.len() {
+            return larger;
+        }
+        let mut old = core::mem::replace(self, Self { reserved: self.reserved, ..larger });
+        old.slots().iter().flatten().for_each(|&entry| self.insert(entry));
+        old
     }
 
     pub(super) fn unreserve(&mut self) {
@@ -110,7 +120,7 @@ impl Table {
     }
 
     /// # Safety
-    /// `memory` is the allocator that `reserve` was given.
+    /// `memory` is the allocator that `with_slots` was given.
     pub(super) unsafe fn free(mut self, memory: &impl GlobalAlloc) {
         if !self.slots.is_empty() {
             let layout = Layout::for_value(self.slots());
