@@ -36,29 +36,21 @@ impl SizeClass {
         all
     };
 
-    /// The class of a small layout. `None` for a size of zero.
-    #[cfg(any(feature = "profile", test))]
-    #[inline(always)]
-    pub(crate) const fn of_small(layout: Layout) -> Option<Self> {
-        let last = last_byte(layout);
-        if last < Self::SMALL_MAX { Some(Self(TABLES.classes[grain_of(last)])) } else { None }
-    }
-
-    /// `None` for a size of zero, above the largest class, and for a large layout whose alignment is
-    /// above `most_aligned`.
+    /// `None` above the largest class, and if the alignment is above `most_aligned`, which is at least
+    /// eight.
     #[inline(always)]
     pub(crate) fn of(layout: Layout, most_aligned: usize) -> Option<Self> {
-        let last = last_byte(layout);
-        let grain = if last < Self::SMALL_MAX {
-            grain_of(last)
-        } else {
+        let mut entry = layout.size();
+        // Two branches are cheaper than rounding, which nearly no layout needs.
+        if entry > Self::SMALL_MAX || layout.align() > GRAIN {
             unlikely();
-            if last >= Self::MAX || layout.align() > most_aligned {
+            let padded = layout.pad_to_align().size();
+            if padded > Self::MAX || layout.align() > most_aligned {
                 return None;
             }
-            grain_of(last)
-        };
-        Some(Self(TABLES.classes[grain]))
+            entry = entry_of(padded);
+        }
+        Some(Self(TABLES.classes[entry]))
     }
 
     #[inline(always)]
@@ -104,25 +96,19 @@ impl SizeClass {
     }
 }
 
-/// The offset of the last byte once the size is rounded up to the alignment.
+/// Each small size has an entry of its own in the table of classes, and larger sizes share them.
 #[inline(always)]
-const fn last_byte(layout: Layout) -> usize {
-    layout.size().wrapping_sub(1) | (layout.align() - 1)
-}
-
-/// Sizes are cut into grains, none of which is in two classes.
-#[inline(always)]
-const fn grain_of(last_byte: usize) -> usize {
-    if last_byte < SizeClass::SMALL_MAX {
-        last_byte / GRAIN
+const fn entry_of(size: usize) -> usize {
+    if size <= SizeClass::SMALL_MAX {
+        size
     } else {
-        SizeClass::SMALL_MAX / GRAIN - LARGE_STEPS + last_byte / LARGE_GRAIN
+        SizeClass::SMALL_MAX - LARGE_STEPS + size.div_ceil(LARGE_GRAIN)
     }
 }
 
 /// Side by side, so that the fast paths reach them all from one address, with the class as index.
 struct Tables {
-    classes: [u8; grain_of(SizeClass::MAX)],
+    classes: [u8; entry_of(SizeClass::MAX) + 1],
     inverses: [usize; SizeClass::COUNT],
     shifts: [u8; SizeClass::COUNT],
     sizes: [u32; SizeClass::COUNT],
@@ -131,14 +117,14 @@ struct Tables {
 // A constant, not a static, so that a size known at compile time folds in the caller's crate.
 const TABLES: &Tables = &{
     let mut tables = Tables { classes: [0; _], inverses: [0; _], shifts: [0; _], sizes: [0; _] };
-    let (mut class, mut grain, mut size) = (0, 0, GRAIN);
+    let (mut class, mut entry, mut size) = (0, 0, GRAIN);
     while class < SizeClass::COUNT {
         let stride = Stride::new(size);
         (tables.inverses[class], tables.shifts[class]) = (stride.inverse, stride.shift);
         tables.sizes[class] = size as u32;
-        while grain < grain_of(size) {
-            tables.classes[grain] = class as u8;
-            grain += 1;
+        while entry <= entry_of(size) {
+            tables.classes[entry] = class as u8;
+            entry += 1;
         }
         let steps = if size < SizeClass::SMALL_MAX { SMALL_STEPS } else { LARGE_STEPS };
         let step = (1 << size.ilog2()) / steps;
@@ -162,7 +148,6 @@ mod tests {
                 let padded = layout.pad_to_align().size();
                 let expected = SizeClass::all().find(|class| class.size() >= padded);
                 assert_eq!(SizeClass::of(layout, usize::MAX), expected);
-                assert_eq!(SizeClass::of_small(layout), expected.filter(|c| c.is_small()));
                 assert!(expected.is_none_or(|class| class.size() % align == 0));
             }
         }

@@ -75,6 +75,11 @@ pub(crate) fn profiled<A>(allocator: &A) -> &Profiled<A> {
     unsafe { &*ptr::from_ref(allocator).cast() }
 }
 
+#[inline(always)]
+fn small_class(layout: Layout) -> Option<SizeClass> {
+    SizeClass::of(layout, SizeClass::SMALL_MAX).filter(|_| layout.size() <= SizeClass::SMALL_MAX)
+}
+
 /// Whether a block that has just been through the fast path becomes a sample.
 #[inline(always)]
 fn is_picked(layout: Layout) -> bool {
@@ -107,7 +112,7 @@ unsafe fn sample(memory: NonNull<[u8]>, layout: Layout) -> NonNull<[u8]> {
 /// As for `sample`.
 unsafe fn set_apart(memory: NonNull<[u8]>, layout: Layout) -> Option<NonNull<[u8]>> {
     let (heap, address) = (PoolAlloc::new(), memory.addr().get());
-    let Some(class) = SizeClass::of_small(layout).filter(|_| !annotate::ACTIVE) else {
+    let Some(class) = small_class(layout).filter(|_| !annotate::ACTIVE) else {
         return Some(memory);
     };
     let Some(block) = address_map::tag(address).and_then(|tag| tag.plain_block_at(address, class))
@@ -127,7 +132,7 @@ impl<A: Profilable> Profiled<A> {
     /// Each larger request gets a draw of its own, and each larger free is looked up.
     #[inline(always)]
     fn may_go_fast(layout: Layout) -> bool {
-        !A::IS_THE_HEAP || SizeClass::of_small(layout).is_some()
+        !A::IS_THE_HEAP || small_class(layout).is_some()
     }
 }
 

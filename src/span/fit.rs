@@ -20,18 +20,17 @@ pub enum Fit {
 }
 
 impl Fit {
-    /// `None` for a size of zero, and if the block would be larger than `largest`. Only a run can be
+    /// `None` if the block would be larger than `largest`. Only a run can be
     /// given an alignment above the slice's.
     #[inline(always)]
     pub(crate) fn of(layout: Layout, slice: SliceSize, largest: usize) -> Option<Self> {
         let suits = |class: &SizeClass| {
             let most = slice.bytes() * MOST_SLICES_IN_A_BLOCK;
-            layout.align() <= slice.bytes() && (most >= SizeClass::MAX || class.size() <= most)
+            most >= SizeClass::MAX || class.size() <= most
         };
         let fit = match SizeClass::of(layout, slice.bytes()).filter(suits) {
             Some(class) => Self::Class(class),
-            None if layout.size() == 0 => return None,
-            None => Self::Run(slice.holding(layout.size())),
+            None => Self::Run(slice.holding(layout.size().max(1))),
         };
         (fit.bytes(slice) <= largest.min(Chunk::MAX_BYTES)).then_some(fit)
     }

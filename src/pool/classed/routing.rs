@@ -20,9 +20,7 @@ unsafe impl<P: Exclusion, B: Backing> Cached for ClassedPool<P, B> {
 
     #[inline(always)]
     fn cached_class(&self, layout: Layout) -> Option<(SizeClass, usize)> {
-        let class =
-            SizeClass::of(layout, usize::MAX).filter(|_| layout.align() <= SliceSize::MIN.bytes());
-        class.map(|class| (class, class.size()))
+        SizeClass::of(layout, SliceSize::MIN.bytes()).map(|class| (class, class.size()))
     }
 
     #[inline(always)]
