@@ -78,14 +78,6 @@ impl Slots {
         (index < self.count).then_some(index)
     }
 
-    /// The group that the block at `index` is in, when the row is cut into groups of `len`.
-    #[inline(always)]
-    pub(crate) fn group_of(self, index: usize, len: usize) -> Self {
-        let first = index.min(self.count) / len * len;
-        let base = self.base.wrapping_add(first * self.stride.bytes);
-        Self { base, count: (self.count - first).min(len), ..self }
-    }
-
     /// The block that starts at `address`, with the pool's provenance and not the caller's.
     #[inline(always)]
     pub(crate) fn block_at(self, address: usize) -> Option<Block> {

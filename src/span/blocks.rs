@@ -173,47 +173,59 @@ impl Span {
         }
     }
 
-    /// Takes back a block, and then the leading ones of `others` that share its word of
-    /// the bitmap, as blocks that are freed together often do. It stops at one that is already free.
-    /// Returns how many it took.
+    /// Takes back the block with this index, unless it is free already.
     ///
     /// # Safety
-    /// The slots are this span's, and have the block at that index.
+    /// The span has that block.
     #[inline(always)]
-    pub(super) unsafe fn give(
+    pub(super) unsafe fn give(self, index: usize) -> bool {
+        // SAFETY: the index is below the capacity.
+        let word = unsafe { self.bitmap().bits(index / WORD_BITS) };
+        let bit = 1 << (index % WORD_BITS);
+        if *word & bit != 0 {
+            return false;
+        }
+        *word |= bit;
+        self.0.free.update(|free| free + 1);
+        true
+    }
+
+    /// Takes back the leading ones of `others` that share a word of the bitmap with the block before
+    /// them, as blocks that are freed together often do. It stops at one that is free already, and
+    /// returns how many it took. Being out of line leaves the caller its registers.
+    ///
+    /// # Safety
+    /// The span is of the class, and has handed out the block, which has that index.
+    #[inline(never)]
+    pub(super) unsafe fn give_neighbours(
         self,
-        slots: Slots,
+        class: SizeClass,
         (block, index): (Block, usize),
         others: &[Block],
     ) -> usize {
-        // SAFETY: the index is below the capacity.
-        let word = unsafe { self.bitmap().bits(index / WORD_BITS) };
-        let mut bits = *word | 1 << (index % WORD_BITS);
-        if bits == *word {
-            return 0;
-        }
-        let (reach, mut count) = (WORD_BITS * slots.block_size(), 0);
-        let is_near = |next: &Block| {
-            next.address().wrapping_sub(block.address()).wrapping_add(reach) < 2 * reach
+        let first = index / WORD_BITS * WORD_BITS;
+        // SAFETY: the index is below the capacity, and the block has its span's provenance.
+        let (word, neighbours) = unsafe {
+            let start = block.start().as_ptr().wrapping_sub((index - first) * class.size());
+            let count = (self.capacity() - first).min(WORD_BITS);
+            (self.bitmap().bits(index / WORD_BITS), Slots::new(start, class.stride(), count))
         };
-        if others.first().is_some_and(is_near) {
-            let neighbours = slots.group_of(index, WORD_BITS);
-            if let Some((row, len)) = row_after((block, index % WORD_BITS), neighbours, others)
-                && bits & row == 0
-            {
-                (bits, count) = (bits | row, len);
-            }
-            while let Some(next) = others.get(count)
-                && let Some(bit) = neighbours.index_of(next.address())
-                && let more = bits | 1 << (bit % WORD_BITS)
-                && more != bits
-            {
-                (bits, count) = (more, count + 1);
-            }
+        let (mut bits, mut count) = (*word, 0);
+        if let Some((row, len)) = row_after((block, index - first), neighbours, others)
+            && bits & row == 0
+        {
+            (bits, count) = (bits | row, len);
+        }
+        while let Some(next) = others.get(count)
+            && let Some(bit) = neighbours.index_of(next.address())
+            && let more = bits | 1 << (bit % WORD_BITS)
+            && more != bits
+        {
+            (bits, count) = (more, count + 1);
         }
         *word = bits;
-        self.0.free.update(|free| free + count as u16 + 1);
-        count + 1
+        self.0.free.update(|free| free + count as u16);
+        count
     }
 
     /// Makes an empty span a plain run again.
@@ -242,4 +254,11 @@ impl Span {
         });
         self.0.free.set(free.sum());
     }
+}
+
+/// Whether two blocks of a class may have their bits in one word.
+#[inline(always)]
+pub(super) fn are_near(one: Block, other: Block, class: SizeClass) -> bool {
+    let reach = WORD_BITS * class.size();
+    other.address().wrapping_sub(one.address()).wrapping_add(reach) < 2 * reach
 }

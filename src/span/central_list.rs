@@ -5,7 +5,7 @@ use core::mem::MaybeUninit;
 #[cfg(feature = "std")]
 use core::ptr::NonNull;
 
-use super::blocks::Span;
+use super::blocks::{Span, are_near};
 use super::list::List;
 use super::run::Run;
 use super::tag::Tag;
@@ -114,7 +114,7 @@ impl CentralList {
     ///
     /// # Safety
     /// The class and the shard are this list's, and `tag_of` gives only tags of its heap.
-    #[inline(always)]
+    #[inline(never)]
     pub(crate) unsafe fn give<'a>(
         &self,
         (class, shard): (SizeClass, u8),
@@ -122,24 +122,28 @@ impl CentralList {
         tag_of: impl Fn(usize) -> Option<&'a Tag>,
         emptied: &Emptied,
     ) -> usize {
-        let mut rest = blocks;
-        while let [first, others @ ..] = rest
-            && let Some(tag) = tag_of(first.address())
+        let mut rest = blocks.iter();
+        while let Some(block) = rest.clone().next()
+            && let Some(tag) = tag_of(block.address())
             && let Some(slots) = tag.slots_in(class, shard)
-            && let Some(index) = slots.index_of(first.address())
-        {
+            && let Some(index) = slots.index_of(block.address())
             // SAFETY: the tag is that of one of this list's spans, which only this list's holder can
-            // retire. The slots are from it, and the span takes no more blocks than there are.
-            unsafe {
-                let span = Span(Run::of(tag));
-                let (free_before, given) = (span.free(), span.give(slots, (*first, index), others));
-                if given == 0 {
-                    break;
-                }
-                rest = rest.get_unchecked(given..);
-                if free_before == 0 || span.free() == span.capacity() {
-                    self.restock(span, free_before, emptied);
-                }
+            // retire, and the index is of one of its blocks.
+            && let span = Span(unsafe { Run::of(tag) })
+            // SAFETY: as above.
+            && unsafe { span.give(index) }
+        {
+            rest.next();
+            let free_before = span.free() - 1;
+            if rest.clone().next().is_some_and(|&next| are_near(*block, next, class)) {
+                // SAFETY: as above, and it takes no more blocks than there are.
+                rest = unsafe {
+                    let given = span.give_neighbours(class, (*block, index), rest.as_slice());
+                    rest.as_slice().get_unchecked(given..).iter()
+                };
+            }
+            if free_before == 0 || span.free() == span.capacity() {
+                self.restock(span, free_before, emptied);
             }
         }
         let given = blocks.len() - rest.len();

@@ -136,13 +136,12 @@ impl Tag {
         Some(unsafe { Slots::new(base, class.stride(), (state >> 16) as usize) })
     }
 
-    /// `slots`, if the slice is in a span of that class and shard. It is then sure to stay so while
-    /// the caller holds their central list.
+    /// `slots`, if the slice is in a span of that class and shard. If they have any block, it is sure
+    /// to stay so while the caller holds their central list.
     #[inline(always)]
     pub(super) fn slots_in(&self, class: SizeClass, shard: u8) -> Option<Slots> {
         let state = self.state.load(Acquire);
-        let is_theirs = state as u16 == u16::from_le_bytes([class_byte(class, shard), shard])
-            && state >> 16 > 0;
+        let is_theirs = state as u16 == u16::from_le_bytes([class_byte(class, shard), shard]);
         // SAFETY: the struct's invariant.
         is_theirs.then(|| unsafe {
             Slots::new(self.base.load(Relaxed), class.stride(), (state >> 16) as usize)

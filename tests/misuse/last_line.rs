@@ -54,7 +54,7 @@ const BROKEN_LINKS: [(&str, Damage, MisuseKind); 4] = [
     ),
 ];
 
-const DOUBLE_FREES: [(&str, Damage, MisuseKind); 3] = [
+const DOUBLE_FREES: [(&str, Damage, MisuseKind); 4] = [
     (
         "twice in one cache",
         |subject| {
@@ -86,6 +86,21 @@ const DOUBLE_FREES: [(&str, Damage, MisuseKind); 3] = [
                 free(&**subject, &[first, second, third]);
                 subject.trim();
                 free(&**subject, &[other, second]);
+            }
+        },
+        MisuseKind::DoubleFree,
+    ),
+    (
+        "again within a row",
+        |subject| {
+            let mut blocks: [_; 600] = take(subject);
+            blocks.sort();
+            // SAFETY: a flush follows. The scattered frees give the cache room for a row.
+            unsafe {
+                free(&**subject, &[blocks[8]]);
+                subject.trim();
+                blocks[100..].iter().step_by(2).for_each(|&block| free(&**subject, &[block]));
+                free(&**subject, &blocks[1..40]);
             }
         },
         MisuseKind::DoubleFree,
