@@ -10,7 +10,6 @@ use super::inner::{INNER, Inner};
 use super::record::{FENCE_BYTES, Origin, Patterns, Record, Status, prefetch_range};
 use super::sampling;
 use super::state::{self, State};
-use crate::memory::backing::sealed::Source;
 use crate::memory::wait_for;
 use crate::report::{Fault, MisuseKind, Report};
 use crate::route::{Interface, Place, RawAlloc, Zeroing, is_plausible};
@@ -197,9 +196,8 @@ impl<A: Inner> Debugging<A> {
         let place = self.locate_plain(claim);
         let is_foreign = matches!(place, Ok(Place::Foreign));
         // Such a pointer is valid, unless a record proves otherwise.
-        let may_forward = is_foreign
-            && (A::PROCESS_WIDE || !tracks_all)
-            && self.inner.backing().fallback().is_some();
+        let may_forward =
+            is_foreign && (A::PROCESS_WIDE || !tracks_all) && self.inner.fallback().is_some();
         let from_records = state::ask_all(|state, book| {
             // What an owned pool forwards untracked, a debugging allocator behind it may have tracked.
             let is_proof = !may_forward || (A::PROCESS_WIDE && state.permanent);

@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use super::address_map::{self, SLICE};
 use super::huge_pages::Purpose;
 use super::shards::{LockKind, MOST_SHARDS, Shard, Trip, locked};
-use super::{chunks, limit, pages};
+use super::{chunks, ledger, pages};
 use crate::block::{Block, SizeClass};
 use crate::memory::{Lock, os};
 use crate::report::{Fault, MisuseKind};
@@ -225,7 +225,7 @@ pub(super) fn release_free_pages(trip: &Trip) {
                     .sum();
                 let emptied = Emptied::new();
                 let more = with_list(shard, class, |list| list.repay(loan, bytes / page, &emptied));
-                limit::note_released(more * page);
+                ledger::note_released(more * page);
                 emptied.for_each(|run| pages::put(run, false, trip));
             }
         }

@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::address_map::{self, SLICE};
 use super::huge_pages::HUGE_PAGE;
-use super::limit;
+use super::ledger::{self, LIMIT};
 use super::shards::Shard;
 use crate::memory::os;
 use crate::span::{Chunk, Geometry, Run};
@@ -47,7 +47,7 @@ pub(super) fn map(usable: usize, shard: Shard) -> Option<Run> {
     unsafe {
         let tags = address_map::tags_from(start.addr().get()).filter(|_| {
             os::commit(NonNull::slice_from_raw_parts(start, header))
-                && limit::charge(geometry.fixed_bytes())
+                && LIMIT.charge(geometry.fixed_bytes())
         });
         if tags.is_none() {
             os::unmap(start, len);
@@ -61,9 +61,7 @@ pub(super) fn map(usable: usize, shard: Shard) -> Option<Run> {
 /// # Safety
 /// The chunk is vacant, and has left its page heap.
 pub(super) unsafe fn unmap(chunk: Chunk, is_resident: bool) {
-    limit::refund(
-        metadata_bytes(chunk) + usize::from(is_resident) * chunk.slices() * SLICE.bytes(),
-    );
+    LIMIT.refund(metadata_bytes(chunk) + usize::from(is_resident) * chunk.slices() * SLICE.bytes());
     USABLE_SLICES.fetch_sub(chunk.slices(), Relaxed);
     // SAFETY: passed on to the caller, and a chunk is a whole mapping.
     unsafe {
@@ -92,10 +90,10 @@ pub(super) fn charge_bitmap(run: Run, planes: usize) -> bool {
     let more_than = |in_use: u8| planes.saturating_sub(in_use.into()) * Chunk::PLANE_BYTES;
     let charged = more_than(in_use.load(Relaxed));
     charged == 0
-        || limit::charge(charged) && {
+        || LIMIT.charge(charged) && {
             // Another span of the group may have got there meanwhile.
-            limit::refund(charged - more_than(in_use.fetch_max(planes as u8, Relaxed)));
-            limit::note_peak();
+            LIMIT.refund(charged - more_than(in_use.fetch_max(planes as u8, Relaxed)));
+            ledger::note_peak();
             true
         }
 }
@@ -113,7 +111,7 @@ pub(super) unsafe fn release_bitmaps(chunk: Chunk, slices: Range<usize>) {
         {
             let planes: usize =
                 in_use.iter().map(|planes| usize::from(planes.swap(0, Relaxed))).sum();
-            limit::refund(planes * Chunk::PLANE_BYTES);
+            LIMIT.refund(planes * Chunk::PLANE_BYTES);
         }
     }
 }

@@ -11,7 +11,7 @@
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
 
-use super::limit;
+use super::ledger::LIMIT;
 use super::shards::{MOST_SHARDS, Shard};
 use crate::block::annotate;
 use crate::memory::os::{self, huge_pages};
@@ -122,7 +122,7 @@ impl Forecast {
 /// Whether `len` bytes of new memory should have huge pages.
 pub(super) fn are_wanted(shard: Shard, len: usize, purpose: Purpose) -> bool {
     huge_pages::are_allowed()
-        && limit::held().saturating_add(len) > LEAST_HEAP
+        && LIMIT.held().saturating_add(len) > LEAST_HEAP
         && match purpose {
             Purpose::SmallBlocks => true,
             Purpose::Growth(filled) if filled >= HUGE_PAGE => true,

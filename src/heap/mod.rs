@@ -4,7 +4,7 @@
 
 mod address_map;
 
-mod limit;
+mod ledger;
 
 mod shards;
 
@@ -17,6 +17,7 @@ mod chunks;
 mod pages;
 
 mod large;
+mod oversized;
 mod release;
 
 mod central;

@@ -3,11 +3,12 @@
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::address_map::SLICE;
+use super::chunks;
 use super::empty_chunks::EmptyChunks;
 use super::huge_pages::{self, HUGE_PAGE, LONG, Purpose};
+use super::ledger::{self, LIMIT};
 use super::retention::{Retention, Usage, epoch};
 use super::shards::{LockKind, MOST_SHARDS, Shard, Trip, locked};
-use super::{chunks, limit};
 use crate::memory::{Growth, Lock, os};
 use crate::span::{PageHeap, Run, Site, Taken, Vacancy};
 
@@ -90,7 +91,7 @@ pub(super) fn has_resident(shard: Shard) -> bool {
 /// A run that has physical memory already, from any shard.
 #[inline]
 pub(super) fn take_resident(slices: usize, trip: &Trip) -> Option<Taken> {
-    if limit::is_exceeded() {
+    if LIMIT.is_exceeded() {
         return None;
     }
     // The run that is on show may be the shortest of its bin.
@@ -144,7 +145,7 @@ fn take_at(
     let (mut taken, surplus) = with_pages(shard, |pages| {
         let site = find(&pages.heap).ok_or(Refusal::NoRoom)?;
         let released = site.released_slices();
-        if limit::is_exceeded() || !limit::charge(released * SLICE.bytes()) {
+        if LIMIT.is_exceeded() || !LIMIT.charge(released * SLICE.bytes()) {
             return Err(Refusal::NoMemory);
         }
         pages.retention.note_taken(site.range().len(), released, trip.now);
@@ -153,7 +154,7 @@ fn take_at(
             let taken = pages.heap.take(site);
             pages.empty.forget(taken.run.chunk());
             let surplus = rest_of_huge_page(&taken)
-                .filter(|site| wants_huge && limit::charge(site.range().len() * SLICE.bytes()));
+                .filter(|site| wants_huge && LIMIT.charge(site.range().len() * SLICE.bytes()));
             surplus.inspect(|site| {
                 pages.retention.note_taken(site.range().len(), site.range().len(), trip.now)
             });
@@ -184,7 +185,7 @@ fn take_at(
             with_pages(shard, |pages| pages.heap.put(surplus, Vacancy::Resident(epoch(trip.now))));
         }
     }
-    limit::note_peak();
+    ledger::note_peak();
     huge_pages::note_use(shard, new, purpose, huge.is_some());
     if !os::PURGE_ZEROES && chunk.has_released.load(Relaxed) {
         taken.stale = run.range();
@@ -238,7 +239,7 @@ pub(super) unsafe fn give_up(run: Run, trip: &Trip) {
     unsafe {
         let is_purged = os::purge(run.memory());
         if is_purged {
-            limit::refund(len);
+            LIMIT.refund(len);
             chunks::release_bitmaps(chunk, run.range());
         }
         let vacancy =
@@ -254,7 +255,7 @@ pub(super) unsafe fn give_up(run: Run, trip: &Trip) {
             unwanted.filter(|&chunk| pages.heap.remove_if_vacant(chunk).is_some())
         });
         removed.inspect(|&chunk| chunks::unmap(chunk, !is_purged));
-        limit::note_released(if is_purged { len } else { removed.map_or(0, |_| chunk_len) });
+        ledger::note_released(if is_purged { len } else { removed.map_or(0, |_| chunk_len) });
     }
 }
 
@@ -271,7 +272,7 @@ pub(super) fn unmap_empty_chunks(shard: Shard) {
 /// Maps a chunk with room for `slices`, no larger than the limit leaves use for.
 #[cold]
 fn grow(shard: Shard, slices: usize, trip: &Trip) -> Option<()> {
-    let (least, room) = (slices * SLICE.bytes(), limit::room()?);
+    let (least, room) = (slices * SLICE.bytes(), LIMIT.room()?);
     let total = with_pages(shard, |pages| pages.heap.usable_slices()) * SLICE.bytes();
     let growth = Growth { largest: GROWTH.largest.min(room), ..GROWTH };
     let rounded = |len: usize| {
@@ -288,7 +289,7 @@ fn grow(shard: Shard, slices: usize, trip: &Trip) -> Option<()> {
     let mut candidates = growth.candidates(total, least).filter(|_| least <= room);
     let whole = candidates.find_map(|len| chunks::map(rounded(len), shard))?;
     let (chunk, memory) = (whole.chunk(), whole.memory());
-    let is_resident = is_locked && limit::charge(memory.len());
+    let is_resident = is_locked && LIMIT.charge(memory.len());
     let vacancy = if is_resident { Vacancy::Resident(epoch(trip.now)) } else { Vacancy::Released };
     let is_unwanted = with_pages(shard, |pages| {
         let is_overtaken = pages.heap.find(slices).is_some();

@@ -1,9 +1,11 @@
 //! `PoolAlloc`, the public face of the heap.
 
+use core::sync::atomic::Ordering::Relaxed;
 use std::io;
 
-use super::{background, huge_pages, limit, sweep, thread};
-use crate::memory::os;
+use super::ledger::{LIMIT, RELEASED};
+use super::{background, huge_pages, sweep, thread};
+use crate::memory::{Limit, os};
 use crate::route::{Accounts, Pooled, inspection_methods};
 
 /// The global allocator: one process-wide heap, with a cache for each thread.
@@ -46,9 +48,9 @@ impl PoolAlloc {
 
     /// Counts what any step of `work` releases, since freeing can do so too.
     pub(crate) fn released_during(&self, work: impl FnOnce()) -> usize {
-        let before = limit::released();
+        let before = RELEASED.load(Relaxed);
         work();
-        limit::released().wrapping_sub(before)
+        RELEASED.load(Relaxed).wrapping_sub(before)
     }
 
     /// Allows or forbids transparent huge pages on Linux, from now on. They are allowed by default,
@@ -79,8 +81,8 @@ impl PoolAlloc {
     /// }
     /// ```
     pub fn set_limit(&self, bytes: Option<usize>) {
-        limit::set(bytes);
-        if limit::is_exceeded() {
+        LIMIT.set(bytes.unwrap_or(Limit::NONE));
+        if LIMIT.is_exceeded() {
             self.reclaim();
         }
     }
@@ -135,7 +137,7 @@ impl PoolAlloc {
         });
         let held = stats.held_bytes() + in_spans.sum::<usize>() * os::page_size();
         crate::span::audit::require(
-            held == limit::held(),
+            held == LIMIT.held(),
             "the limit is charged with what is held",
         )?;
         audit.conclude(large::totals())

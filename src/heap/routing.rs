@@ -1,20 +1,20 @@
 //! How the heap takes blocks and checks frees.
 
 use core::alloc::Layout;
-use core::ptr::NonNull;
+use core::sync::atomic::Ordering::Relaxed;
 
 use super::address_map::{self, SLICE};
-use super::huge_pages::{self, Purpose};
 use super::large::{self, LARGEST_POOLED};
+use super::ledger::{LEDGER, PEAK};
+use super::oversized::Oversized;
 use super::pool_alloc::PoolAlloc;
 use super::release::{self, Step};
-use super::shards::{LEDGER, Shard};
-use super::{cache, central, chunks, limit, pages, registry, sweep, thread};
+use super::shards::Shard;
+use super::{cache, central, chunks, pages, registry, sweep, thread};
 use crate::block::{Block, SizeClass, unlikely};
-use crate::memory::backing::{Backing, System};
 use crate::memory::os::{self, MAPS_MEMORY};
 use crate::report::{Fault, Ledger, MisuseKind, Stats};
-use crate::route::{Accounts, Cached, Place, Pooled, Request, Served};
+use crate::route::{Accounts, Cached, Fallback, Place, Pooled, Request, Served};
 use crate::span::{Fit, LargeBlocks, Tag};
 
 fn double_free(block: Block, class: SizeClass) -> Fault {
@@ -168,40 +168,8 @@ impl Accounts for PoolAlloc {
         thread::after_emptying(sweep::reclaim);
     }
 
-    fn charge(&self, bytes: usize) -> bool {
-        limit::charge(bytes)
-    }
-
-    fn refund(&self, bytes: usize) {
-        limit::refund(bytes);
-    }
-
-    unsafe fn note_forwarded(&self, block: NonNull<[u8]>, old_size: usize) {
-        limit::note_peak();
-        let shard = Shard::FIRST;
-        let purpose = if old_size == 0 { Purpose::Buffer } else { Purpose::Growth(old_size) };
-        // Once for each doubling, so that growing by small steps stays cheap.
-        if block.len() > LARGEST_POOLED
-            && (block.len().leading_zeros() < old_size.leading_zeros()
-                || old_size <= LARGEST_POOLED)
-        {
-            let is_huge = huge_pages::are_wanted(shard, block.len(), purpose);
-            if is_huge {
-                // SAFETY: passed on to the caller.
-                unsafe { os::huge_pages::advise_system_block(block.cast()) };
-            }
-            huge_pages::note_use(shard, block, purpose, is_huge);
-        }
-    }
-
-    fn note_returning(&self, block: NonNull<[u8]>) {
-        if block.len() > LARGEST_POOLED {
-            huge_pages::note_free(Shard::FIRST, block);
-        }
-    }
-
-    fn backing(&self) -> &impl Backing {
-        &System
+    fn fallback(&self) -> Option<&impl Fallback> {
+        Some(&Oversized)
     }
 
     fn ledger(&self) -> &Ledger {
@@ -238,7 +206,7 @@ impl Accounts for PoolAlloc {
                 }
             });
         }
-        stats.peak_held_bytes = limit::peak();
+        stats.peak_held_bytes = PEAK.load(Relaxed);
         stats.settled()
     }
 }

@@ -7,13 +7,12 @@
 use core::cell::Cell;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
+use super::ledger::LEDGER;
 use crate::memory::Lock;
 use crate::memory::os::{self, Instant};
-use crate::report::{FirstFault, Ledger, OnMisuse};
+use crate::report::FirstFault;
 
 pub(super) const MOST_SHARDS: usize = 64;
-
-pub(super) static LEDGER: Ledger = Ledger::new(OnMisuse::Count);
 
 static IN_USE: AtomicU8 = AtomicU8::new(Shard::FIRST.0 + 1);
 

@@ -4,6 +4,7 @@ pub mod backing;
 #[cfg(feature = "std")]
 mod fork;
 mod growth;
+mod limit;
 mod lock;
 #[cfg(feature = "std")]
 pub(crate) mod os;
@@ -12,6 +13,7 @@ mod threading;
 #[cfg(feature = "std")]
 pub(crate) use fork::{ForkLocks, hold_across_fork};
 pub(crate) use growth::Growth;
+pub(crate) use limit::Limit;
 pub(crate) use lock::{Lock, wait_for};
 #[cfg(feature = "std")]
 pub(crate) use lock::{LockGuard, is_forking};

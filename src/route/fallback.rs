@@ -4,9 +4,8 @@ use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::NonNull;
 
 use super::plausible::is_plausible;
-use super::pooled::{Pooled, Request};
+use super::pooled::{Fallback, Pooled, Request};
 use super::raw::Zeroing;
-use crate::memory::backing::sealed::Source;
 use crate::report::{Fault, MisuseKind};
 
 /// Runs a request that adds `added` bytes to the fallback's, and keeps the books.
@@ -16,11 +15,11 @@ fn forward(
     added: usize,
     request: impl FnOnce() -> *mut u8,
 ) -> Option<NonNull<[u8]>> {
-    if !pool.charge(added) {
+    if !pool.ledger().limit.charge(added) {
         return None;
     }
     let Some(start) = NonNull::new(request()) else {
-        pool.refund(added);
+        pool.ledger().limit.refund(added);
         return None;
     };
     pool.ledger().count_forwarded(added);
@@ -28,12 +27,8 @@ fn forward(
 }
 
 /// How much of a block of the fallback's is in the pool's books: none, if it is known to be foreign.
-fn counted_bytes(pool: &impl Pooled, ptr: *mut u8, layout: Layout) -> usize {
-    if pool.backing().has_forwarded(ptr.addr()) == Some(false) { 0 } else { layout.size() }
-}
-
-fn count_returned(pool: &impl Pooled, bytes: usize) {
-    pool.refund(pool.ledger().count_returned(bytes));
+fn counted_bytes(fallback: &impl Fallback, ptr: *mut u8, layout: Layout) -> usize {
+    if fallback.may_have_served(ptr.addr()) { layout.size() } else { 0 }
 }
 
 /// Whether a pointer from outside the pool may go to the fallback.
@@ -41,7 +36,7 @@ pub(super) fn admit<P: Pooled>(pool: &P, address: usize, layout: Layout) -> Resu
     let never_forwarded = P::OWNS_ITS_CLASSES && pool.class_of(layout).is_some();
     if !is_plausible(address, layout.align()) {
         Err(Fault::new(MisuseKind::InvalidPointer, address))
-    } else if never_forwarded || pool.backing().fallback().is_none() {
+    } else if never_forwarded || pool.fallback().is_none() {
         Err(Fault::new(MisuseKind::WrongPool, address))
     } else {
         Ok(())
@@ -53,9 +48,9 @@ pub(super) fn admit<P: Pooled>(pool: &P, address: usize, layout: Layout) -> Resu
 #[inline(never)]
 pub(super) unsafe fn allocate(
     pool: &impl Pooled,
-    Request { layout, zeroing, old_size }: Request,
+    Request { layout, zeroing, .. }: Request,
 ) -> Option<NonNull<[u8]>> {
-    let fallback = pool.backing().fallback()?;
+    let fallback = pool.fallback()?;
     // SAFETY: passed on to the caller.
     forward(pool, layout, layout.size(), || unsafe {
         match zeroing {
@@ -63,22 +58,17 @@ pub(super) unsafe fn allocate(
             Zeroing::Zeroed => fallback.alloc_zeroed(layout),
         }
     })
-    // SAFETY: the block is new.
-    .inspect(|&block| unsafe { pool.note_forwarded(block, old_size) })
 }
 
 /// # Safety
 /// The block is the fallback's, and has this layout.
 #[inline(never)]
 pub(super) unsafe fn deallocate(pool: &impl Pooled, ptr: *mut u8, layout: Layout) {
-    if let Some(fallback) = pool.backing().fallback() {
-        let counted = counted_bytes(pool, ptr, layout);
-        if let Some(start) = NonNull::new(ptr) {
-            pool.note_returning(NonNull::slice_from_raw_parts(start, layout.size()));
-        }
+    if let Some(fallback) = pool.fallback() {
+        let counted = counted_bytes(fallback, ptr, layout);
         // SAFETY: passed on to the caller.
         unsafe { fallback.dealloc(ptr, layout) };
-        count_returned(pool, counted);
+        pool.ledger().count_returned(counted);
     }
 }
 
@@ -91,13 +81,11 @@ pub(super) unsafe fn reallocate(
     old: Layout,
     new: Layout,
 ) -> Option<NonNull<[u8]>> {
-    let fallback = pool.backing().fallback()?;
+    let fallback = pool.fallback()?;
     // SAFETY: passed on to the caller.
     let request = || unsafe { fallback.realloc(ptr, old, new.size()) };
-    let counted = counted_bytes(pool, ptr, old);
+    let counted = counted_bytes(fallback, ptr, old);
     let resized = forward(pool, new, new.size().saturating_sub(counted), request)?;
-    count_returned(pool, counted.saturating_sub(new.size()));
-    // SAFETY: the block is new.
-    unsafe { pool.note_forwarded(resized, old.size()) };
+    pool.ledger().count_returned(counted.saturating_sub(new.size()));
     Some(resized)
 }

@@ -13,5 +13,5 @@ mod raw;
 pub(crate) use dispatch::{give_back, hand_out};
 pub(crate) use inspection::inspection_methods;
 pub(crate) use plausible::is_plausible;
-pub(crate) use pooled::{Accounts, Cached, Place, Pooled, Request, Served};
+pub(crate) use pooled::{Accounts, Cached, Fallback, Place, Pooled, Request, Served};
 pub(crate) use raw::{Interface, RawAlloc, Zeroing};

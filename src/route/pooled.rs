@@ -1,12 +1,10 @@
 //! What a pool provides.
 
-use core::alloc::Layout;
+use core::alloc::{GlobalAlloc, Layout};
 use core::ops::Range;
-use core::ptr::NonNull;
 
 use super::raw::Zeroing;
 use crate::block::{Block, annotate};
-use crate::memory::backing::Backing;
 use crate::report::{Fault, Ledger, Stats};
 
 /// Where a pointer that is not misuse points.
@@ -129,25 +127,17 @@ pub trait Accounts {
     /// Releases what memory it can, so that a refused request is worth another try.
     fn reclaim(&self) {}
 
-    /// Counts forwarded bytes against the pool's limit. False if they do not fit.
-    fn charge(&self, _bytes: usize) -> bool {
-        true
-    }
-
-    fn refund(&self, _bytes: usize) {}
-
-    /// Hears of a block that the fallback has just served, in place of one of `_old_size` or of none.
-    ///
-    /// # Safety
-    /// The block is live.
-    unsafe fn note_forwarded(&self, _block: NonNull<[u8]>, _old_size: usize) {}
-
-    /// Hears of a block that is about to go back to the fallback.
-    fn note_returning(&self, _block: NonNull<[u8]>) {}
-
-    fn backing(&self) -> &impl Backing;
+    /// The allocator for requests that are not pooled, and for pointers from outside the pool.
+    fn fallback(&self) -> Option<&impl Fallback>;
 
     fn ledger(&self) -> &Ledger;
 
     fn snapshot(&self) -> Stats;
+}
+
+pub trait Fallback: GlobalAlloc {
+    /// False if the block at `address` is known not to have been allocated through this pool.
+    fn may_have_served(&self, _address: usize) -> bool {
+        true
+    }
 }

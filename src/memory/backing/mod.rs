@@ -49,11 +49,6 @@ pub(crate) mod sealed {
         /// The allocator for requests that are not pooled.
         fn fallback(&self) -> Option<&impl GlobalAlloc>;
 
-        /// Whether the block at `address` came through `fallback`. `None` if no record is kept.
-        fn has_forwarded(&self, _address: usize) -> Option<bool> {
-            None
-        }
-
         /// For a source of a single chunk, the size of that chunk at an alignment.
         fn sole_chunk(&self, _align: usize) -> Option<usize> {
             None

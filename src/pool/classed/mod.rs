@@ -70,8 +70,6 @@ pub type SyncPool<B = System> = ClassedPool<Locked, B>;
 pub struct ClassedPool<P: Exclusion, B: Backing> {
     store: Guarded<P, Store>,
     options: PoolOptions,
-    /// The bytes in chunks and forwarded blocks.
-    charged: AtomicUsize,
     /// How many threads are asking the backing for a chunk, which they do without the lock.
     growers: AtomicUsize,
     ledger: Ledger,
@@ -109,9 +107,8 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
         Self {
             store: Guarded::new(Store::new()),
             options,
-            charged: AtomicUsize::new(0),
             growers: AtomicUsize::new(0),
-            ledger: Ledger::new(OnMisuse::Count),
+            ledger: Ledger::new(OnMisuse::Count, options.limit),
             backing: Recording::new(backing),
         }
     }

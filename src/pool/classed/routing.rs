@@ -1,7 +1,6 @@
 //! How a size-classed pool takes blocks and checks frees.
 
 use core::alloc::Layout;
-use core::sync::atomic::Ordering::Relaxed;
 
 use super::store::{Store, slices_for};
 use super::{ClassedPool, PoolOptions};
@@ -10,7 +9,7 @@ use crate::memory::Exclusion;
 use crate::memory::backing::Backing;
 use crate::memory::backing::sealed::Source;
 use crate::report::{Fault, Ledger, Stats};
-use crate::route::{Accounts, Cached, Place, Pooled, Request, Served};
+use crate::route::{Accounts, Cached, Fallback, Place, Pooled, Request, Served};
 use crate::span::{Chunk, Fit, SliceSize};
 
 // SAFETY: every slice size gives these alignments, and a class that the pool does not serve has no
@@ -136,17 +135,8 @@ impl<P: Exclusion, B: Backing> Accounts for ClassedPool<P, B> {
         self.trim();
     }
 
-    fn charge(&self, bytes: usize) -> bool {
-        let add = |charged: usize| charged.checked_add(bytes).filter(|&n| n <= self.options.limit);
-        self.charged.fetch_update(Relaxed, Relaxed, add).is_ok()
-    }
-
-    fn refund(&self, bytes: usize) {
-        self.charged.fetch_sub(bytes, Relaxed);
-    }
-
-    fn backing(&self) -> &impl Backing {
-        &self.backing
+    fn fallback(&self) -> Option<&impl Fallback> {
+        self.backing.fallback().map(|_| &self.backing)
     }
 
     fn ledger(&self) -> &Ledger {

@@ -8,7 +8,6 @@ use super::store::Store;
 use crate::memory::backing::Backing;
 use crate::memory::backing::sealed::Source;
 use crate::memory::{Exclusion, Growth, wait_for};
-use crate::route::Accounts;
 use crate::span::{Chunk, Geometry, Run, SliceSize};
 
 impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
@@ -52,7 +51,7 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
     /// ```
     pub fn reset(&mut self) {
         let forwarded = self.backing.free_forwarded();
-        self.refund(self.ledger.count_returned(forwarded));
+        self.ledger.count_returned(forwarded);
         // SAFETY: the exclusive borrow ends every use of the blocks.
         self.store.with(|store| unsafe { store.reset() });
     }
@@ -99,7 +98,7 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
     fn acquire(&self, reserved: usize, slices: usize) -> Option<Run> {
         let slice = self.slice();
         let mut least = Geometry::bytes_for(slices, slice);
-        let left = self.options.limit.saturating_sub(self.charged.load(Relaxed));
+        let left = self.ledger.limit.room().unwrap_or(0);
         let mut growth = self.options.growth_within(left, least);
         if let Some(all) = self.backing.sole_chunk(slice.bytes()) {
             // The first chunk is the only one, so it is as large as can be, whatever is asked now.
@@ -110,12 +109,12 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
             let geometry = Geometry::within(len, slice)?;
             let len = geometry.len();
             let layout = Layout::from_size_align(len, slice.bytes()).ok()?;
-            if !self.charge(len) {
+            if !self.ledger.limit.charge(len) {
                 return None;
             }
             // SAFETY: the size is not zero.
             let Some(start) = (unsafe { self.backing.acquire(layout) }) else {
-                self.refund(len);
+                self.ledger.limit.refund(len);
                 return None;
             };
             // SAFETY: the memory is ours, aligned, and whole slices of an allowed total.
@@ -134,7 +133,7 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
                 .release(start, Layout::from_size_align_unchecked(len, self.slice().bytes()));
             len
         };
-        self.refund(len);
+        self.ledger.limit.refund(len);
         len
     }
 }

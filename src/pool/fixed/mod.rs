@@ -23,6 +23,7 @@ pub use stack::Threading;
 use super::error::{Exhausted, PoolError};
 use super::recording::Recording;
 use crate::block::{Block, Stride, annotate};
+use crate::memory::Limit;
 use crate::memory::Local;
 use crate::memory::backing::{Backing, System};
 use crate::report::{Fault, Ledger, MisuseKind, OnMisuse};
@@ -209,7 +210,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
             block,
             lazy_count,
             factor: if factor as u32 as usize == factor { factor as u32 } else { u32::MAX },
-            ledger: Ledger::new(OnMisuse::Count),
+            ledger: Ledger::new(OnMisuse::Count, Limit::NONE),
             backing: Recording::new(backing),
         }
     }

@@ -7,8 +7,9 @@ use super::chunks::{FixedChunk, Slot};
 use super::stack::{FreeStack, Threading};
 use crate::block::{Block, annotate};
 use crate::memory::backing::Backing;
+use crate::memory::backing::sealed::Source;
 use crate::report::{Fault, Ledger, MisuseKind, Stats};
-use crate::route::{Accounts, Cached, Place, Pooled, Request, Served};
+use crate::route::{Accounts, Cached, Fallback, Place, Pooled, Request, Served};
 
 impl<P: Threading, B: Backing> FixedPool<P, B> {
     pub(super) fn take_or_grow(&self) -> Option<Block> {
@@ -113,8 +114,8 @@ unsafe impl<P: Threading, B: Backing> Pooled for FixedPool<P, B> {
 }
 
 impl<P: Threading, B: Backing> Accounts for FixedPool<P, B> {
-    fn backing(&self) -> &impl Backing {
-        &self.backing
+    fn fallback(&self) -> Option<&impl Fallback> {
+        self.backing.fallback().map(|_| &self.backing)
     }
 
     fn ledger(&self) -> &Ledger {

@@ -16,6 +16,7 @@ use table::{Entry, Table};
 use crate::memory::Lock;
 use crate::memory::backing::Backing;
 use crate::memory::backing::sealed::Source;
+use crate::route::Fallback;
 
 /// Invariant: `table` is null until a block is forwarded, and then owns a value in `own_memory`.
 /// Each entry is a live block of the backing's fallback.
@@ -122,10 +123,6 @@ unsafe impl<B: Backing> Source for Recording<B> {
         self.backing.fallback().map(|_| self)
     }
 
-    fn has_forwarded(&self, address: usize) -> Option<bool> {
-        Some(self.table().is_some_and(|table| table.lock().contains(address)))
-    }
-
     #[inline]
     fn sole_chunk(&self, align: usize) -> Option<usize> {
         self.backing.sole_chunk(align)
@@ -139,6 +136,12 @@ unsafe impl<B: Backing> Source for Recording<B> {
     unsafe fn release(&self, chunk: NonNull<u8>, layout: Layout) {
         // SAFETY: passed on to the caller.
         unsafe { self.backing.release(chunk, layout) }
+    }
+}
+
+impl<B: Backing> Fallback for Recording<B> {
+    fn may_have_served(&self, address: usize) -> bool {
+        self.table().is_some_and(|table| table.lock().contains(address))
     }
 }
 
