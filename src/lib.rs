@@ -14,6 +14,9 @@ mod block;
 
 mod memory;
 
+#[cfg(feature = "std")]
+mod sample;
+
 mod report;
 
 #[cfg(feature = "profile")]
@@ -37,20 +40,19 @@ pub use adapt::Inspect;
 pub use debug::{DebugAlloc, DebugFixedPool, DebugOptions, DebugPool, DebugSyncPool, Debugging};
 #[cfg(feature = "std")]
 pub use heap::PoolAlloc;
-pub use memory::{Local, Locked, backing};
 #[cfg(target_has_atomic = "64")]
 pub use pool::LockFree;
 #[cfg(feature = "alloc")]
 pub use pool::{ArcPool, RcPool};
 pub use pool::{
-    ClassedPool, Exhausted, FixedOptions, FixedPool, Pool, PoolError, PoolOptions, SyncPool,
-    Threading, TypedBox, TypedPool,
+    ClassedPool, Exhausted, FixedOptions, FixedPool, Local, Locked, Pool, PoolError, PoolOptions,
+    SyncPool, Threading, TypedBox, TypedPool, backing,
 };
 #[cfg(feature = "profile")]
 pub use profile::{Amount, Measure, Profile, ProfileOptions};
-#[cfg(feature = "backtrace")]
-pub use report::Trace;
 pub use report::{ClassStats, Damage, Findings, MisuseKind, OnMisuse, Report, Stats};
+#[cfg(feature = "backtrace")]
+pub use sample::Trace;
 
 /// Hooks for the crate's own tests. They are no part of its API.
 #[cfg(feature = "__testing")]

@@ -6,8 +6,8 @@
 use core::alloc::Layout;
 use core::ptr::NonNull;
 
-use crate::memory::Exclusion;
-use crate::memory::backing::Backing;
+use crate::pool::Exclusion;
+use crate::pool::backing::Backing;
 use crate::pool::{ClassedPool, FixedPool, Threading};
 use crate::route::{Interface, RawAlloc, Zeroing};
 

@@ -3,8 +3,8 @@
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::{self, NonNull};
 
-use crate::memory::backing::sealed::Source;
-use crate::memory::backing::{Adapted, Backing};
+use crate::pool::backing::sealed::Source;
+use crate::pool::backing::{Adapted, Backing};
 use crate::route::{Interface, RawAlloc, Zeroing};
 
 const VIA: Interface = Interface::GlobalAlloc;

@@ -1,7 +1,7 @@
 //! `Inspect`, over each allocator's own methods.
 
-use crate::memory::Exclusion;
-use crate::memory::backing::Backing;
+use crate::pool::Exclusion;
+use crate::pool::backing::Backing;
 use crate::pool::{ClassedPool, FixedPool, Threading};
 use crate::report::{Findings, OnMisuse, Stats};
 

@@ -1,4 +1,4 @@
-//! Layer 8, adapters: `GlobalAlloc` and each `Allocator` trait over `RawAlloc`, and `Inspect`.
+//! Adapters: `GlobalAlloc` and each `Allocator` trait over `RawAlloc`, and `Inspect`.
 
 #[cfg(any(
     feature = "allocator-api2-02",
@@ -21,6 +21,6 @@ use core::convert::identity as profiled;
 use crate::heap::profiled;
 
 #[inline(always)]
-fn adapted<A>(wrapper: &crate::memory::backing::Adapted<A>) -> &A {
+fn adapted<A>(wrapper: &crate::pool::backing::Adapted<A>) -> &A {
     &wrapper.0
 }

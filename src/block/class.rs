@@ -6,7 +6,7 @@
 
 use core::alloc::Layout;
 
-use super::slots::{Stride, unlikely};
+use super::range::{Stride, unlikely};
 
 const GRAIN: usize = 8;
 const SMALL_STEPS: usize = 8;

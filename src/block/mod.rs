@@ -1,14 +1,14 @@
-//! Layer 1, blocks: size classes, the range check and the free list. Plain `core`, no locks.
+//! Blocks: size classes and the range check. Plain `core`, no locks.
 
 pub(crate) mod annotate;
 mod class;
-mod free_list;
+mod pointer;
 #[cfg(feature = "std")]
 mod prefetch;
-mod slots;
+mod range;
 
 pub(crate) use class::SizeClass;
-pub(crate) use free_list::{Block, FreeList};
+pub(crate) use pointer::Block;
 #[cfg(feature = "std")]
 pub(crate) use prefetch::{CACHE_LINE, prefetch};
-pub(crate) use slots::{Slots, Stride, unlikely};
+pub(crate) use range::{BlockRange, Stride, unlikely};

@@ -8,11 +8,11 @@ use super::options::DebugOptions;
 use super::record::{fenced, unfenced};
 use super::tracking::{Claim, Found};
 use crate::heap::PoolAlloc;
-use crate::memory::backing::{Backing, System};
-use crate::memory::{Exclusion, Local, Locked};
+use crate::pool::backing::{Backing, System};
 use crate::pool::{
     ClassedPool, Exhausted, FixedOptions, FixedPool, PoolError, PoolOptions, Threading,
 };
+use crate::pool::{Exclusion, Local, Locked};
 use crate::report::MisuseKind;
 use crate::route::{Interface, RawAlloc, Zeroing};
 

@@ -4,8 +4,8 @@ use core::alloc::Layout;
 
 use super::record::{FENCE_BYTES, fenced, unfenced};
 use crate::heap::PoolAlloc;
-use crate::memory::Exclusion;
-use crate::memory::backing::Backing;
+use crate::pool::Exclusion;
+use crate::pool::backing::Backing;
 use crate::pool::{ClassedPool, FixedPool, Threading};
 use crate::route::{Interface, Pooled};
 

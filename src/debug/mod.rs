@@ -1,4 +1,4 @@
-//! Layer 7, debugging: one wrapper that adds fenceposts, splatting and exact records to any pool.
+//! Debugging: one wrapper that adds fenceposts, splatting and exact records to any pool.
 //!
 //! Each request gets a larger *envelope* from the pool: a fencepost, the payload, and another
 //! fencepost. A freed envelope stays here, first in quarantine and then in stock for reuse, because

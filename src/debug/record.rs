@@ -9,10 +9,10 @@ use core::ptr::NonNull;
 use super::pattern::Pattern;
 use crate::block::{CACHE_LINE, annotate, prefetch};
 use crate::memory::os::SystemAllocator;
-#[cfg(feature = "backtrace")]
-use crate::report::Trace;
 use crate::report::{Damage, Fault, MisuseKind, Report};
 use crate::route::Interface;
+#[cfg(feature = "backtrace")]
+use crate::sample::Trace;
 
 /// The least size of a fencepost. The rear one also covers the envelope's slack, up to a point.
 pub(super) const FENCE_BYTES: usize = 16;

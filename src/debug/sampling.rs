@@ -4,7 +4,7 @@ use core::cell::Cell;
 
 use super::state;
 use crate::memory::os::with_local;
-use crate::report::Odds;
+use crate::sample::Odds;
 
 std::thread_local! {
     /// How many allocations to pass over before the next pick.

@@ -59,7 +59,7 @@ impl<A: Inner> Debugging<A> {
     fn origin(&self) -> Origin {
         #[cfg(feature = "backtrace")]
         if self.options.backtraces {
-            return crate::report::Trace::capture();
+            return crate::sample::Trace::capture();
         }
         None
     }

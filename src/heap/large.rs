@@ -2,7 +2,7 @@
 
 use super::address_map::{self, SLICE};
 use super::huge_pages::{self, Purpose};
-use super::pages;
+use super::page_heaps;
 use super::shards::{MOST_SHARDS, Shard, Trip};
 use crate::block::Block;
 use crate::memory::os;
@@ -37,8 +37,9 @@ pub(super) fn allocate(slices: usize, request: Request, trip: &Trip) -> Option<S
     let is_growing = (1..layout.size()).contains(&old_size);
     let purpose = if is_growing { Purpose::Growth(old_size) } else { Purpose::Buffer };
     let take = |slices| {
-        let slices = pages::whole_pages(slices);
-        pages::take_resident(slices, trip).or_else(|| pages::take_any(slices, purpose, trip))
+        let slices = page_heaps::whole_pages(slices);
+        page_heaps::take_resident(slices, trip)
+            .or_else(|| page_heaps::take_any(slices, purpose, trip))
     };
     // A block that has to move gets room to grow, or small steps would copy it again and again.
     let roomy = SLICE.within((old_size + old_size / 2).min(LARGEST_POOLED));
@@ -65,9 +66,9 @@ pub(super) fn allocate(slices: usize, request: Request, trip: &Trip) -> Option<S
 /// # Safety
 /// The run is part of a large block, whose owner gives it up.
 unsafe fn put(run: Run, trip: &Trip) {
-    huge_pages::note_free(pages::shard_of(run), run.memory());
+    huge_pages::note_free(page_heaps::shard_of(run), run.memory());
     // SAFETY: passed on to the caller.
-    unsafe { pages::put(run, true, trip) };
+    unsafe { page_heaps::put(run, true, trip) };
 }
 
 /// # Safety
@@ -87,13 +88,13 @@ pub(super) unsafe fn free(block: Block, slices: usize, trip: &Trip) {
 /// # Safety
 /// The block is the caller's, and of `old` slices.
 pub(super) unsafe fn resize(block: Block, old: usize, new: usize, trip: &Trip) -> Option<()> {
-    let (tag, slices) = (address_map::tag(block.address())?, pages::whole_pages(new));
+    let (tag, slices) = (address_map::tag(block.address())?, page_heaps::whole_pages(new));
     // SAFETY: the block keeps its run, which has `new` slices by the end.
     unsafe {
         let run = Run::of(tag);
         if slices > run.slices() {
             let purpose = Purpose::Growth(old * SLICE.bytes());
-            run.append(pages::take_after(run, slices - run.slices(), purpose, trip)?.run);
+            run.append(page_heaps::take_after(run, slices - run.slices(), purpose, trip)?.run);
         }
         counts(trip).resize(tag, old, new);
         if new < old

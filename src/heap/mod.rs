@@ -1,4 +1,4 @@
-//! Layer 6, the process-wide heap behind `PoolAlloc`.
+//! The process-wide heap behind `PoolAlloc`.
 //!
 //! Each module imports only from those before it in this list.
 
@@ -14,13 +14,13 @@ mod retention;
 
 mod chunks;
 
-mod pages;
+mod page_heaps;
 
 mod large;
 mod oversized;
 mod release;
 
-mod central;
+mod central_lists;
 
 mod cache;
 mod pulse;

@@ -108,7 +108,7 @@ impl PoolAlloc {
     #[doc(hidden)]
     pub fn with_a_lock(&self, section: impl FnOnce()) {
         thread::prepare_for_fork();
-        let _guard = super::pages::lock_of(super::shards::Shard::FIRST).lock();
+        let _guard = super::page_heaps::lock_of(super::shards::Shard::FIRST).lock();
         section();
     }
 
@@ -119,21 +119,22 @@ impl PoolAlloc {
     #[cfg(feature = "__testing")]
     #[doc(hidden)]
     pub unsafe fn audit(&self) -> crate::span::audit::Verdict {
-        use super::{central, large, pages, registry, shards::Shard};
+        use super::{central_lists, large, page_heaps, registry, shards::Shard};
         thread::prepare_for_fork();
         let mut audit = crate::span::audit::Audit::new();
         for shard in Shard::in_use() {
-            pages::with_pages(shard, |pages| audit.page_heap(&pages.heap))?;
+            page_heaps::with_pages(shard, |pages| audit.page_heap(&pages.heap))?;
             for class in crate::block::SizeClass::all() {
-                central::with_list(shard, class, |list| audit.central_list(class, list))?;
+                central_lists::with_list(shard, class, |list| audit.central_list(class, list))?;
             }
         }
         // SAFETY: passed on to the caller.
         registry::all().try_for_each(|thread| unsafe { thread.cache.audit() })?;
         let stats = self.snapshot();
         let in_spans = Shard::in_use().flat_map(|shard| {
-            crate::block::SizeClass::all()
-                .map(move |class| central::with_list(shard, class, |list| list.released_pages()))
+            crate::block::SizeClass::all().map(move |class| {
+                central_lists::with_list(shard, class, |list| list.released_pages())
+            })
         });
         let held = stats.held_bytes() + in_spans.sum::<usize>() * os::page_size();
         crate::span::audit::require(

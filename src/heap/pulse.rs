@@ -9,7 +9,7 @@ use core::cell::Cell;
 use super::shards::Trip;
 use crate::memory::os::Instant;
 #[cfg(feature = "profile")]
-use crate::{block::SizeClass, profile::session, report::Odds};
+use crate::{block::SizeClass, profile::session, sample::Odds};
 
 const LONGEST_GAP: u32 = 512;
 /// The gap is this part of the allocations since it started again.

@@ -4,7 +4,7 @@ use core::time::Duration;
 
 use super::address_map::SLICE;
 use super::huge_pages::HUGE_PAGE;
-use super::pages::{self, Pages, with_pages};
+use super::page_heaps::{self, Pages, with_pages};
 use super::retention::Retention;
 use super::shards::{Shard, Trip};
 use crate::memory::os;
@@ -61,7 +61,7 @@ pub(super) fn release_due(step: &mut Step, trip: &Trip) -> bool {
             .oldest()
             .map_or(0, |(_, since)| pages.retention.wants_released(since, usage, trip.now))
     };
-    for shard in trip.shard.and_others().filter(|&shard| pages::has_resident(shard)) {
+    for shard in trip.shard.and_others().filter(|&shard| page_heaps::has_resident(shard)) {
         while with_pages(shard, wanted) > 0 {
             if !step.has_time() {
                 return false;
@@ -73,7 +73,7 @@ pub(super) fn release_due(step: &mut Step, trip: &Trip) -> bool {
             });
             let Some(piece) = piece else { break };
             // SAFETY: the run was just taken.
-            unsafe { pages::give_up(piece, trip) };
+            unsafe { page_heaps::give_up(piece, trip) };
         }
     }
     true
@@ -95,8 +95,8 @@ pub(super) fn release_all(trip: &Trip) {
         while let Some(piece) = with_pages(shard, |pages| take_oldest(pages, left)) {
             left = left.saturating_sub(piece.slices());
             // SAFETY: the run was just taken.
-            unsafe { pages::give_up(piece, trip) };
+            unsafe { page_heaps::give_up(piece, trip) };
         }
-        pages::unmap_empty_chunks(shard);
+        page_heaps::unmap_empty_chunks(shard);
     }
 }

@@ -10,7 +10,7 @@ use super::oversized::Oversized;
 use super::pool_alloc::PoolAlloc;
 use super::release::{self, Step};
 use super::shards::Shard;
-use super::{cache, central, chunks, pages, registry, sweep, thread};
+use super::{cache, central_lists, chunks, page_heaps, registry, sweep, thread};
 use crate::block::{Block, SizeClass, unlikely};
 use crate::memory::os::{self, MAPS_MEMORY};
 use crate::report::{Fault, Ledger, MisuseKind, Stats};
@@ -104,7 +104,7 @@ unsafe impl Pooled for PoolAlloc {
         // With nothing cached, the block that was freed last has gone straight home.
         if let (Place::Pooled(block), Some(Fit::Class(class))) = (place, fit)
             && thread::current().cache.blocks(class) == 0
-            && central::is_free(class, block)
+            && central_lists::is_free(class, block)
         {
             return Err(double_free(block, class));
         }
@@ -125,12 +125,12 @@ unsafe impl Pooled for PoolAlloc {
         thread::slow_path(|cache, trip| {
             // A cache must not hand out a block of the profiler's spans for ordinary use.
             #[cfg(feature = "profile")]
-            let cache = cache.filter(|_| !central::is_for_samples(block));
+            let cache = cache.filter(|_| !central_lists::is_for_samples(block));
             // SAFETY: the checks have passed, and the caller gives the block up.
             unsafe {
                 match (fit, cache) {
                     (Fit::Class(class), Some(cache)) => cache.free(class, block, trip),
-                    (Fit::Class(class), None) => central::give(class, &mut [block], trip),
+                    (Fit::Class(class), None) => central_lists::give(class, &mut [block], trip),
                     (Fit::Run(slices), _) => large::free(block, slices, trip),
                 }
             }
@@ -182,7 +182,7 @@ impl Accounts for PoolAlloc {
         for class in SizeClass::all() {
             let (mut capacity, mut free) = (0, 0);
             for shard in Shard::in_use() {
-                central::with_list(shard, class, |list| {
+                central_lists::with_list(shard, class, |list| {
                     (capacity, free) = (capacity + list.capacity(), free + list.free());
                     stats.released_bytes += list.released_pages() * page;
                 });
@@ -194,7 +194,7 @@ impl Accounts for PoolAlloc {
         }
         LargeBlocks::add_to(large::totals(), SLICE, &mut stats);
         for shard in Shard::in_use() {
-            pages::with_pages(shard, |pages| {
+            page_heaps::with_pages(shard, |pages| {
                 stats.reserved_bytes += pages.heap.reserved_bytes();
                 stats.vacant_bytes += pages.heap.resident_slices() * SLICE.bytes();
                 stats.released_bytes += pages.heap.released_slices() * SLICE.bytes();

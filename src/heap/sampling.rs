@@ -11,11 +11,11 @@ use core::alloc::Layout;
 use core::ptr::{self, NonNull};
 
 use super::pool_alloc::PoolAlloc;
-use super::{address_map, central, pulse, sweep, thread};
+use super::{address_map, central_lists, pulse, sweep, thread};
 use crate::block::{SizeClass, annotate};
 use crate::profile::{Profile, ProfileOptions, session};
-use crate::report::unwind;
 use crate::route::{Interface, RawAlloc, Zeroing};
+use crate::sample::unwind;
 
 impl PoolAlloc {
     /// Begins an empty heap profile, in place of any earlier one. All threads take part.
@@ -119,7 +119,7 @@ unsafe fn set_apart(memory: NonNull<[u8]>, layout: Layout) -> Option<NonNull<[u8
     else {
         return Some(memory);
     };
-    let apart = thread::slow_path(|_, trip| central::fetch_for_sample(class, trip))?.start();
+    let apart = thread::slow_path(|_, trip| central_lists::fetch_for_sample(class, trip))?.start();
     // SAFETY: both blocks are live, of one class and the caller's, and the memory is part of one.
     unsafe {
         block.start().copy_to_nonoverlapping(apart, memory.len());

@@ -5,7 +5,7 @@ use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use super::cache::{Cache, PERIOD_MILLIS};
 use super::release::{self, Step};
 use super::shards::Trip;
-use super::{central, registry};
+use super::{central_lists, registry};
 use crate::memory::os::Instant;
 use crate::memory::{Lock, LockGuard};
 
@@ -101,5 +101,5 @@ pub(super) fn reclaim(trip: &Trip) {
 /// `reclaim`, and the free pages inside spans too.
 pub(super) fn trim(trip: &Trip) {
     reclaim(trip);
-    central::release_free_pages(trip);
+    central_lists::release_free_pages(trip);
 }

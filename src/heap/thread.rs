@@ -7,7 +7,7 @@ use core::ptr;
 use super::cache::{Owned, PERIOD_MILLIS};
 use super::registry::{self, REGISTRY, ThreadCache};
 use super::shards::{Shard, Trip};
-use super::{background, central, pages, sweep};
+use super::{background, central_lists, page_heaps, sweep};
 use crate::memory::{ForkLocks, hold_across_fork, os};
 
 /// Stand-ins with no blocks and no room, on which the fast paths fail without a test of their own.
@@ -114,8 +114,8 @@ impl ForkLocks for HeapLocks {
         sweep::TAKING_BACK.hold();
         REGISTRY.hold();
         for shard in Shard::all() {
-            central::locks_of(shard).for_each(|lock| lock.hold());
-            pages::lock_of(shard).hold();
+            central_lists::locks_of(shard).for_each(|lock| lock.hold());
+            page_heaps::lock_of(shard).hold();
         }
     }
 
@@ -123,8 +123,8 @@ impl ForkLocks for HeapLocks {
         // SAFETY: this is the forking thread, and it is not inside the heap.
         unsafe {
             for shard in Shard::all() {
-                pages::lock_of(shard).release();
-                central::locks_of(shard).for_each(|lock| lock.release());
+                page_heaps::lock_of(shard).release();
+                central_lists::locks_of(shard).for_each(|lock| lock.release());
             }
             REGISTRY.release();
             sweep::TAKING_BACK.release();

@@ -1,6 +1,5 @@
-//! Layer 2, memory: where chunks come from, how they grow, locks, and the operating system.
+//! Memory: the growth rule, the limit, locks, and the operating system.
 
-pub mod backing;
 #[cfg(feature = "std")]
 mod fork;
 mod growth;
@@ -8,7 +7,6 @@ mod limit;
 mod lock;
 #[cfg(feature = "std")]
 pub(crate) mod os;
-mod threading;
 
 #[cfg(feature = "std")]
 pub(crate) use fork::{ForkLocks, hold_across_fork};
@@ -17,5 +15,3 @@ pub(crate) use limit::Limit;
 pub(crate) use lock::{Lock, wait_for};
 #[cfg(feature = "std")]
 pub(crate) use lock::{LockGuard, is_forking};
-pub(crate) use threading::{Exclusion, Guarded};
-pub use threading::{Local, Locked};

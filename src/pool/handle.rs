@@ -7,7 +7,7 @@ use core::ops::Deref;
 use super::classed::{Pool, PoolOptions, SyncPool};
 use super::error::PoolError;
 use super::owned::OwnedPool;
-use crate::memory::backing::Backing;
+use crate::pool::backing::Backing;
 
 /// A pointer-sized owner of a [`Pool`], which collections can hold with no lifetime.
 ///

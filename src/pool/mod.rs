@@ -1,8 +1,11 @@
-//! Layer 6, pools that users own.
+//! Pools that users own.
 
+pub mod backing;
 mod classed;
 mod error;
+mod exclusion;
 mod fixed;
+mod free_list;
 #[cfg(feature = "alloc")]
 mod handle;
 #[cfg(feature = "alloc")]
@@ -12,6 +15,8 @@ mod typed;
 
 pub use classed::{ClassedPool, Pool, PoolOptions, SyncPool};
 pub use error::{Exhausted, PoolError};
+pub(crate) use exclusion::Exclusion;
+pub use exclusion::{Local, Locked};
 #[cfg(target_has_atomic = "64")]
 pub use fixed::LockFree;
 pub use fixed::{FixedOptions, FixedPool, Threading};

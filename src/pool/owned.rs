@@ -2,8 +2,8 @@
 
 use super::classed::ClassedPool;
 use super::fixed::{FixedPool, Threading};
-use crate::memory::Exclusion;
-use crate::memory::backing::Backing;
+use crate::pool::backing::Backing;
+use crate::pool::exclusion::Exclusion;
 
 /// A pool whose blocks belong to one value.
 pub trait OwnedPool {

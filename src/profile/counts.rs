@@ -2,7 +2,7 @@
 
 use core::ops::{Add, Neg};
 
-use crate::report::Odds;
+use crate::sample::Odds;
 
 /// Which blocks a figure counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,6 +1,6 @@
 //! The settings of a profile.
 
-use crate::report::Odds;
+use crate::sample::Odds;
 
 /// How [`PoolAlloc::start_profiling`](crate::PoolAlloc::start_profiling) samples.
 #[derive(Clone, Copy, Debug)]

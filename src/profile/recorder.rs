@@ -12,7 +12,7 @@ use super::capped::Capped;
 use super::counts::{Counts, Weight};
 use super::options::ProfileOptions;
 use super::snapshot::Snapshot;
-use crate::report::Odds;
+use crate::sample::Odds;
 
 /// A sampled block that is live.
 #[derive(Clone, Copy)]

@@ -10,7 +10,7 @@ use super::output::Profile;
 use super::recorder::{Recorder, Sample, hash};
 use super::snapshot::Snapshot;
 use crate::memory::{ForkLocks, Lock, LockGuard, hold_across_fork};
-use crate::report::{Odds, unwind};
+use crate::sample::{Odds, unwind};
 
 /// Deeper stacks lose their outermost frames.
 const DEPTH: usize = 128;

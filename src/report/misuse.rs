@@ -5,7 +5,7 @@ use core::cell::Cell;
 use core::fmt;
 
 #[cfg(feature = "backtrace")]
-use super::trace::Trace;
+use crate::sample::Trace;
 
 /// What went wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -1,4 +1,4 @@
-//! Layer 5, routing: which requests a pool serves, which go to its fallback, and which are refused.
+//! Routing: which requests a pool serves, which go to its fallback, and which are refused.
 //!
 //! A pool implements `Pooled`. This layer turns that into `RawAlloc`, the one interface that the
 //! debugging forms wrap and the public traits are adapted from.

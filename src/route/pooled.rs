@@ -20,6 +20,7 @@ pub struct Request {
     pub(crate) layout: Layout,
     pub(crate) zeroing: Zeroing,
     /// The size of the block that it replaces in a reallocation, or zero.
+    #[cfg_attr(not(feature = "std"), allow(dead_code))]
     pub(crate) old_size: usize,
 }
 

@@ -15,7 +15,7 @@ pub(crate) fn require(holds: bool, invariant: &'static str) -> Verdict {
 struct Totals {
     capacity: usize,
     free: usize,
-    stocked: usize,
+    partial: usize,
     released_pages: usize,
 }
 
@@ -105,7 +105,7 @@ impl Audit {
         let totals = &mut self.in_spans[usize::from(class.to_byte())];
         totals.capacity += capacity;
         totals.free += span.free();
-        totals.stocked += usize::from(span.free() > 0);
+        totals.partial += usize::from(span.free() > 0);
         totals.released_pages += usize::from(run.released_pages.get());
         Ok(())
     }
@@ -114,9 +114,9 @@ impl Audit {
         let totals = &mut self.in_lists[usize::from(class.to_byte())];
         totals.capacity += list.capacity();
         totals.free += list.free();
-        totals.stocked += list.stocked().count();
+        totals.partial += list.partial().count();
         totals.released_pages += list.released_pages();
-        require(list.stocked().all(|span| span.free() > 0), "a stocked span has a free block")
+        require(list.partial().all(|span| span.free() > 0), "a partial span has a free block")
     }
 
     /// `large` is what the heap has counted of large blocks and their slices.
@@ -132,7 +132,7 @@ fn hold_nothing(tags: &[Tag]) -> bool {
 
 /// Checks a block that a cache holds, given the tag at its address.
 pub(crate) fn cached_block(block: Block, class: SizeClass, tag: Option<&Tag>) -> Verdict {
-    let found = tag.and_then(|tag| Some((tag, tag.slots(class)?.index_of(block.address())?)));
+    let found = tag.and_then(|tag| Some((tag, tag.blocks(class)?.index_of(block.address())?)));
     let (tag, index) = found.ok_or("a cache holds blocks of the right class")?;
     // SAFETY: the tag is a span's, as it has the block.
     require(!Span(unsafe { Run::of(tag) }).is_free(index), "a cached block is out of its span")

@@ -5,7 +5,7 @@ use core::mem::MaybeUninit;
 #[cfg(feature = "std")]
 use core::ptr::NonNull;
 
-use super::blocks::{Span, are_near};
+use super::bitmap::{Span, are_near};
 use super::list::List;
 use super::run::Run;
 use super::tag::Tag;
@@ -29,10 +29,10 @@ impl Iterator for Emptied {
     }
 }
 
-/// Invariant: `stocked` lists exactly its spans that have a free block, and no span of its has all
+/// Invariant: `partial` lists exactly its spans that have a free block, and no span of its has all
 /// free but one just added. The counts are sums over all its spans.
 pub(crate) struct CentralList {
-    stocked: List,
+    partial: List,
     capacity: Cell<usize>,
     free: Cell<usize>,
     #[cfg(feature = "std")]
@@ -45,7 +45,7 @@ unsafe impl Send for CentralList {}
 impl CentralList {
     pub(crate) const fn new() -> Self {
         Self {
-            stocked: List::new(),
+            partial: List::new(),
             capacity: Cell::new(0),
             free: Cell::new(0),
             #[cfg(feature = "std")]
@@ -66,7 +66,7 @@ impl CentralList {
     /// Lets go of every span, for `PageHeap::vacate`. None may have released pages.
     #[inline]
     pub(crate) fn clear(&self) {
-        self.stocked.clear();
+        self.partial.clear();
         self.capacity.set(0);
         self.free.set(0);
     }
@@ -77,7 +77,7 @@ impl CentralList {
     pub(crate) unsafe fn add(&self, span: Span) {
         self.capacity.update(|total| total + span.capacity());
         self.free.update(|total| total + span.capacity());
-        self.stocked.push_front(span.0);
+        self.partial.push_front(span.0);
     }
 
     /// Fills the start of `blocks` with as many as there are, the one to use first last. Returns how
@@ -95,7 +95,7 @@ impl CentralList {
         self.free.update(|total| total - count);
         let (mut unfilled, mut are_zeroed) = (&mut blocks[..count], true);
         while !unfilled.is_empty()
-            && let Some(span) = self.stocked.first().map(Span)
+            && let Some(span) = self.partial.first().map(Span)
         {
             let rest = unfilled.len().saturating_sub(span.free());
             let (rest, part) = unfilled.split_at_mut(rest);
@@ -103,7 +103,7 @@ impl CentralList {
             // SAFETY: the span is this list's, and has that many free blocks.
             are_zeroed &= unsafe { span.take(owner, part) };
             if span.free() == 0 {
-                self.stocked.remove(span.0);
+                self.partial.remove(span.0);
             }
             unfilled = rest;
         }
@@ -125,8 +125,8 @@ impl CentralList {
         let mut rest = blocks.iter();
         while let Some(block) = rest.clone().next()
             && let Some(tag) = tag_of(block.address())
-            && let Some(slots) = tag.slots_in(class, shard)
-            && let Some(index) = slots.index_of(block.address())
+            && let Some(range) = tag.blocks_in(class, shard)
+            && let Some(index) = range.index_of(block.address())
             // SAFETY: the tag is that of one of this list's spans, which only this list's holder can
             // retire, and the index is of one of its blocks.
             && let span = Span(unsafe { Run::of(tag) })
@@ -143,7 +143,7 @@ impl CentralList {
                 };
             }
             if free_before == 0 || span.free() == span.capacity() {
-                self.restock(span, free_before, emptied);
+                self.refile(span, free_before, emptied);
             }
         }
         let given = blocks.len() - rest.len();
@@ -154,15 +154,15 @@ impl CentralList {
     /// Files a span that has had blocks back, or lets go of it if that was all of them. The caller
     /// counts those blocks, before or after.
     #[inline(never)]
-    fn restock(&self, span: Span, free_before: usize, emptied: &Emptied) {
+    fn refile(&self, span: Span, free_before: usize, emptied: &Emptied) {
         if span.free() < span.capacity() {
             if free_before == 0 && span.free() > 0 {
-                self.stocked.push_back(span.0);
+                self.partial.push_back(span.0);
             }
             return;
         }
         if free_before > 0 {
-            self.stocked.remove(span.0);
+            self.partial.remove(span.0);
         }
         self.count_as_resident(span);
         self.capacity.update(|total| total - span.capacity());
@@ -177,8 +177,8 @@ impl CentralList {
     }
 
     #[cfg(feature = "__testing")]
-    pub(super) fn stocked(&self) -> impl Iterator<Item = Span> {
-        self.stocked.iter().map(Span)
+    pub(super) fn partial(&self) -> impl Iterator<Item = Span> {
+        self.partial.iter().map(Span)
     }
 }
 
@@ -227,17 +227,17 @@ impl CentralList {
         (tag, class, shard): (&Tag, SizeClass, u8),
         block: Block,
     ) -> bool {
-        let index = tag.slots_in(class, shard).and_then(|slots| slots.index_of(block.address()));
+        let index = tag.blocks_in(class, shard).and_then(|range| range.index_of(block.address()));
         // SAFETY: the tag is that of one of this list's spans.
         index.is_some_and(|index| Span(unsafe { Run::of(tag) }).is_free(index))
     }
 
-    /// Moves the first stocked span to the back. Returns how many free blocks it has, and a loan of
+    /// Moves the first partial span to the back. Returns how many free blocks it has, and a loan of
     /// them if it has free pages that are not released yet. Spans start on a page boundary.
     pub(crate) fn lend_next(&self, class: SizeClass, page: usize) -> Option<(usize, Option<Loan>)> {
-        let span = Span(self.stocked.first()?);
+        let span = Span(self.partial.first()?);
         let (memory, free) = (span.0.memory(), span.free());
-        self.stocked.remove(span.0);
+        self.partial.remove(span.0);
         let is_free = |nth: &usize| {
             let (first, last) = (nth * page / class.size(), ((nth + 1) * page - 1) / class.size());
             (first..=last).all(|index| span.is_free(index))
@@ -245,7 +245,7 @@ impl CentralList {
         let candidates = 0..(memory.len() / page).min(u64::BITS as usize);
         let pages = candidates.filter(is_free).fold(0u64, |pages, nth| pages | 1 << nth);
         if pages.count_ones() <= span.0.released_pages.get().into() {
-            self.stocked.push_back(span.0);
+            self.partial.push_back(span.0);
             return Some((free, None));
         }
         let mut bitmap = [0; 64];
@@ -267,7 +267,7 @@ impl CentralList {
         let free_before = span.free();
         span.rewrite(|index, bits| *bits |= bitmap[index % 64]);
         self.free.update(|total| total + span.free() - free_before);
-        self.restock(span, free_before, emptied);
+        self.refile(span, free_before, emptied);
         more
     }
 }

@@ -3,9 +3,9 @@
 //! Its first slices are a header: the `Header` itself, a descriptor for each of the other slices, the
 //! tags of an owned pool's chunk, and last the spans' bitmaps.
 //!
-//! A span's bitmap starts in the *row* of its first slice, which is at most a cache line. Longer
-//! bitmaps go on in further *planes*: 64 neighbouring rows fill a page, and the next page has the
-//! next line of each. So only the pages of bitmaps that some span needs are ever touched.
+//! Each slice has a cache line, or less, for the bitmap of a span that starts there. The lines of 64
+//! neighbouring slices fill a page, which is their first *plane*, and longer bitmaps go on in the pages
+//! after it. So only the pages of bitmaps that some span needs are ever touched.
 
 use core::cell::Cell;
 use core::ops::{Deref, Range};
@@ -17,7 +17,7 @@ use super::tag::Tag;
 use crate::block::annotate;
 
 pub(super) const LINE_BYTES: usize = 64;
-/// So many slices have their rows side by side.
+/// So many slices have their lines side by side.
 pub(super) const GROUP_SLICES: usize = 64;
 pub(super) const PLANE_BYTES: usize = GROUP_SLICES * LINE_BYTES;
 
@@ -263,15 +263,15 @@ impl Chunk {
 
     /// Where the bitmap of a span that starts at this slice starts, from the start of the chunk.
     #[inline]
-    pub(super) fn row_offset(self, index: usize) -> usize {
+    pub(super) fn bitmap_offset(self, index: usize) -> usize {
         let bytes = self.slice().bitmap_bytes();
-        let rows = if bytes > LINE_BYTES {
+        let lines = if bytes > LINE_BYTES {
             self.slices().next_multiple_of(GROUP_SLICES)
         } else {
             self.slices()
         };
         let group =
-            self.geometry.header_bytes() - (rows - index / GROUP_SLICES * GROUP_SLICES) * bytes;
+            self.geometry.header_bytes() - (lines - index / GROUP_SLICES * GROUP_SLICES) * bytes;
         group + index % GROUP_SLICES * bytes.min(LINE_BYTES)
     }
 
@@ -319,8 +319,8 @@ impl Chunk {
     /// # Safety
     /// As for `planes_in_use`, and the groups are the chunk's.
     pub(crate) unsafe fn planes(self, groups: Range<usize>) -> NonNull<[u8]> {
-        // SAFETY: the row is in the header.
-        let start = unsafe { self.start().add(self.row_offset(groups.start * GROUP_SLICES)) };
+        // SAFETY: the line is in the header.
+        let start = unsafe { self.start().add(self.bitmap_offset(groups.start * GROUP_SLICES)) };
         NonNull::slice_from_raw_parts(
             start,
             groups.len() * GROUP_SLICES * self.slice().bitmap_bytes(),

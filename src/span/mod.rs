@@ -1,4 +1,4 @@
-//! Layer 4, spans: the size-classed machinery that `PoolAlloc`, `Pool` and `SyncPool` share.
+//! Spans: the size-classed machinery that `PoolAlloc`, `Pool` and `SyncPool` share.
 //!
 //! A *chunk* is cut into equal *slices*, which a *page heap* hands out in *runs*. A run is either one
 //! large block or a *span*, which holds blocks of one class. A *central list* has the spans of a
@@ -7,7 +7,7 @@
 #[cfg(feature = "__testing")]
 pub(crate) mod audit;
 mod bins;
-mod blocks;
+mod bitmap;
 mod central_list;
 mod chunk;
 mod fit;
@@ -17,7 +17,7 @@ mod row;
 mod run;
 mod tag;
 
-pub(crate) use blocks::Span;
+pub(crate) use bitmap::Span;
 pub(crate) use central_list::{CentralList, Emptied};
 pub(crate) use chunk::{Chunk, Geometry, SliceSize};
 pub(crate) use fit::{Fit, LargeBlocks};

@@ -4,7 +4,7 @@
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
-use crate::block::{Block, Slots};
+use crate::block::{Block, BlockRange};
 
 /// So many blocks are handled in each turn of a loop.
 const GROUP: usize = 8;
@@ -30,19 +30,19 @@ pub(super) unsafe fn list_row(
 }
 
 /// Finds whole groups of leading `others` that go on from a block, upwards or downwards, within the
-/// up to 64 `slots` among which it has that index. Returns a bit for each, and how many there are.
+/// `range` of up to 64 in which it has that index. Returns a bit for each, and how many there are.
 #[inline(always)]
 pub(super) fn row_after(
     (block, index): (Block, usize),
-    slots: Slots,
+    range: BlockRange,
     others: &[Block],
 ) -> Option<(u64, usize)> {
     let step = others.first()?.address().wrapping_sub(block.address());
-    let is_upwards = step == slots.block_size();
-    if !is_upwards && step.wrapping_neg() != slots.block_size() {
+    let is_upwards = step == range.block_size();
+    if !is_upwards && step.wrapping_neg() != range.block_size() {
         return None;
     }
-    let most = if is_upwards { slots.count() - 1 - index } else { index };
+    let most = if is_upwards { range.count() - 1 - index } else { index };
     let mut expected = block.address();
     let mut difference = |block: &Block| {
         expected = expected.wrapping_add(step);

@@ -7,7 +7,7 @@ use core::sync::atomic::{AtomicPtr, AtomicU32};
 use super::chunk::SliceSize;
 use super::fit::Fit;
 use super::run::Run;
-use crate::block::{Block, SizeClass, Slots};
+use crate::block::{Block, BlockRange, SizeClass};
 use crate::report::{Fault, MisuseKind};
 
 /// In place of a class: the slice is the first of a large block.
@@ -114,37 +114,37 @@ impl Tag {
 
     /// The blocks that the span has ever handed out, if they are of `class`.
     #[inline(always)]
-    pub(crate) fn slots(&self, class: SizeClass) -> Option<Slots> {
-        self.slots_ignoring(Self::SET_APART, class)
+    pub(crate) fn blocks(&self, class: SizeClass) -> Option<BlockRange> {
+        self.blocks_ignoring(Self::SET_APART, class)
     }
 
     /// `block_at`, unless the span is set apart.
     #[cfg(feature = "std")]
     #[inline(always)]
     pub(crate) fn plain_block_at(&self, address: usize, class: SizeClass) -> Option<Block> {
-        self.slots_ignoring(0, class)?.block_at(address)
+        self.blocks_ignoring(0, class)?.block_at(address)
     }
 
     #[inline(always)]
-    fn slots_ignoring(&self, bits: u8, class: SizeClass) -> Option<Slots> {
+    fn blocks_ignoring(&self, bits: u8, class: SizeClass) -> Option<BlockRange> {
         // Acquire, and first: a count must never be paired with the null of a tag not yet assigned.
         let (state, base) = (self.state.load(Acquire), self.base.load(Relaxed));
         if state as u8 & !bits != class.to_byte() {
             return None;
         }
         // SAFETY: the struct's invariant.
-        Some(unsafe { Slots::new(base, class.stride(), (state >> 16) as usize) })
+        Some(unsafe { BlockRange::new(base, class.stride(), (state >> 16) as usize) })
     }
 
-    /// `slots`, if the slice is in a span of that class and shard. If they have any block, it is sure
+    /// `blocks`, if the slice is in a span of that class and shard. If they have any block, it is sure
     /// to stay so while the caller holds their central list.
     #[inline(always)]
-    pub(super) fn slots_in(&self, class: SizeClass, shard: u8) -> Option<Slots> {
+    pub(super) fn blocks_in(&self, class: SizeClass, shard: u8) -> Option<BlockRange> {
         let state = self.state.load(Acquire);
         let is_theirs = state as u16 == u16::from_le_bytes([class_byte(class, shard), shard]);
         // SAFETY: the struct's invariant.
         is_theirs.then(|| unsafe {
-            Slots::new(self.base.load(Relaxed), class.stride(), (state >> 16) as usize)
+            BlockRange::new(self.base.load(Relaxed), class.stride(), (state >> 16) as usize)
         })
     }
 
@@ -152,7 +152,7 @@ impl Tag {
     #[inline(always)]
     pub(crate) fn block_at(&self, address: usize, fit: Fit) -> Option<Block> {
         match fit {
-            Fit::Class(class) => self.slots(class)?.block_at(address),
+            Fit::Class(class) => self.blocks(class)?.block_at(address),
             Fit::Run(slices) => {
                 let is_as_long = self.state.load(Acquire) == large_state(slices);
                 let base = NonNull::new(self.base.load(Relaxed))?;
@@ -183,7 +183,7 @@ impl Tag {
         let downwards = core::iter::successors(Some(address), |at| at.checked_sub(slice.bytes()));
         let nearest = downwards.map_while(&tag_of).find_map(|tag| Some((tag, tag.fit()?)));
         let holder = nearest.filter(|&(tag, fit)| match fit {
-            Fit::Class(class) => tag.slots(class).is_some_and(|slots| slots.covers(address)),
+            Fit::Class(class) => tag.blocks(class).is_some_and(|range| range.covers(address)),
             Fit::Run(_) => address.wrapping_sub(tag.base.load(Relaxed).addr()) < fit.bytes(slice),
         });
         if let Some((tag, fit)) = holder {

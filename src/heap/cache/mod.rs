@@ -17,7 +17,7 @@ pub(super) use owned::{Owned, allocate_uncached};
 use room::History;
 use stack::Stack;
 
-use super::central;
+use super::central_lists;
 use super::shards::Trip;
 use crate::block::{Block, SizeClass};
 use crate::memory::os::{self, Instant};
@@ -227,15 +227,17 @@ impl Cache {
     }
 }
 
-/// `central::give`, for blocks whose slots are only to be read.
+/// `central_lists::give`, for blocks whose slots are only to be read.
 ///
 /// # Safety
-/// As for `central::give`.
+/// As for `central_lists::give`.
 unsafe fn give_copies(class: SizeClass, blocks: &[Block], trip: &Trip) {
     let mut copy = [MaybeUninit::uninit(); 256];
     for blocks in blocks.chunks(copy.len()) {
         // SAFETY: passed on to the caller.
-        unsafe { central::give(class, copy[..blocks.len()].write_copy_of_slice(blocks), trip) };
+        unsafe {
+            central_lists::give(class, copy[..blocks.len()].write_copy_of_slice(blocks), trip)
+        };
     }
 }
 

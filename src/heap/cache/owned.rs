@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::stack::Stack;
 use super::{Claim, Quota, SLOTS, room};
 use crate::block::{Block, SizeClass};
-use crate::heap::central;
+use crate::heap::central_lists;
 use crate::heap::shards::Trip;
 use crate::report::{Fault, MisuseKind};
 use crate::route::{Served, Zeroing};
@@ -45,7 +45,7 @@ impl Owned<'_> {
         let cache = self.0.0;
         for (class, quota) in SizeClass::all().zip(&cache.quotas) {
             // SAFETY: the blocks are the cache's, and the stack is cleared.
-            unsafe { central::give(class, self.blocks(class), trip) };
+            unsafe { central_lists::give(class, self.blocks(class), trip) };
             self.stack(class).clear();
             quota.capacity.set(0);
         }
@@ -126,7 +126,8 @@ impl Owned<'_> {
         }
         // SAFETY: the stack is empty and has that many slots, of which `fetch` fills so many.
         unsafe {
-            let fetched = central::fetch(class, self.stack(class).slots(wanted).as_mut(), trip)?;
+            let fetched =
+                central_lists::fetch(class, self.stack(class).slots(wanted).as_mut(), trip)?;
             self.stack(class).set(floor, fetched.count, room);
             self.stack(class).pop().map(Served::from)
         }
@@ -144,7 +145,7 @@ impl Owned<'_> {
         unsafe {
             let blocks = self.blocks(class);
             // With nothing cached, the block that was freed last has gone home.
-            if blocks.is_empty() && room > 0 && central::is_free(class, block) {
+            if blocks.is_empty() && room > 0 && central_lists::is_free(class, block) {
                 trip.faults.note(Fault::new(MisuseKind::DoubleFree, block.address()));
                 return self.stack(class).forbid_pushes();
             }
@@ -152,11 +153,11 @@ impl Owned<'_> {
             let (oldest, _) = blocks.split_at_mut(blocks.len() - keep);
             let mut given_back = oldest.len();
             if given_back > 0 {
-                central::give(class, oldest, trip);
+                central_lists::give(class, oldest, trip);
             }
             self.lay_out(class, keep, trip);
             if !self.stack(class).push(block, |_| ()) {
-                central::give(class, &mut [block], trip);
+                central_lists::give(class, &mut [block], trip);
                 given_back += 1;
             }
             quota.history.note_given_back(given_back);
@@ -166,7 +167,7 @@ impl Owned<'_> {
 
 pub(in crate::heap) fn allocate_uncached(class: SizeClass, trip: &Trip) -> Option<Served> {
     let mut one = [MaybeUninit::uninit()];
-    let fetched = central::fetch(class, &mut one, trip)?;
+    let fetched = central_lists::fetch(class, &mut one, trip)?;
     // SAFETY: `fetch` has filled the one place.
     let block = unsafe { one[0].assume_init() };
     Some(if fetched.are_zeroed { Served { block, stale: 0..0 } } else { block.into() })

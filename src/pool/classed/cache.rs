@@ -6,7 +6,8 @@
 use core::cell::Cell;
 use core::mem::MaybeUninit;
 
-use crate::block::{Block, FreeList, SizeClass};
+use crate::block::{Block, SizeClass};
+use crate::pool::free_list::FreeList;
 
 /// A class's list holds about this much, and at least two blocks.
 const LIST_BYTES: usize = 128 << 10;

@@ -1,20 +1,20 @@
 //! `Pool` and `SyncPool`.
 
 mod cache;
+mod growth;
 mod options;
 mod routing;
-mod store;
-mod supply;
+mod shard;
 
 use core::fmt;
 use core::sync::atomic::AtomicUsize;
 
 pub use options::PoolOptions;
-use store::Store;
+use shard::Shard;
 
 use super::recording::Recording;
-use crate::memory::backing::{Backing, System};
-use crate::memory::{Exclusion, Guarded, Local, Locked};
+use crate::pool::backing::{Backing, System};
+use crate::pool::exclusion::{Exclusion, Guarded, Local, Locked};
 use crate::report::{Ledger, OnMisuse};
 use crate::route::{Accounts, Pooled, inspection_methods};
 
@@ -68,7 +68,7 @@ pub type SyncPool<B = System> = ClassedPool<Locked, B>;
 /// Dropping the pool releases every chunk, and with them any pooled block that was leaked. A leaked
 /// block that was forwarded stays allocated.
 pub struct ClassedPool<P: Exclusion, B: Backing> {
-    store: Guarded<P, Store>,
+    shard: Guarded<P, Shard>,
     options: PoolOptions,
     /// How many threads are asking the backing for a chunk, which they do without the lock.
     growers: AtomicUsize,
@@ -105,7 +105,7 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
     /// An empty pool over `backing`, with these options.
     pub const fn with_options_in(options: PoolOptions, backing: B) -> Self {
         Self {
-            store: Guarded::new(Store::new()),
+            shard: Guarded::new(Shard::new()),
             options,
             growers: AtomicUsize::new(0),
             ledger: Ledger::new(OnMisuse::Count, options.limit),
@@ -119,7 +119,7 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
     #[cfg(feature = "__testing")]
     #[doc(hidden)]
     pub fn audit(&self) -> crate::span::audit::Verdict {
-        self.store.with(Store::audit)
+        self.shard.with(Shard::audit)
     }
 }
 

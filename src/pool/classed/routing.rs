@@ -2,12 +2,12 @@
 
 use core::alloc::Layout;
 
-use super::store::{Store, slices_for};
+use super::shard::{Shard, slices_for};
 use super::{ClassedPool, PoolOptions};
 use crate::block::{Block, SizeClass, annotate};
-use crate::memory::Exclusion;
-use crate::memory::backing::Backing;
-use crate::memory::backing::sealed::Source;
+use crate::pool::backing::Backing;
+use crate::pool::backing::sealed::Source;
+use crate::pool::exclusion::Exclusion;
 use crate::report::{Fault, Ledger, Stats};
 use crate::route::{Accounts, Cached, Fallback, Place, Pooled, Request, Served};
 use crate::span::{Chunk, Fit, SliceSize};
@@ -24,13 +24,13 @@ unsafe impl<P: Exclusion, B: Backing> Cached for ClassedPool<P, B> {
 
     #[inline(always)]
     fn pop(&self, class: SizeClass) -> Option<Block> {
-        self.store.with(|store| store.pop(class))
+        self.shard.with(|shard| shard.pop(class))
     }
 
     #[inline(always)]
     unsafe fn push(&self, address: usize, class: SizeClass, last_use: impl FnOnce(Block)) -> bool {
         // SAFETY: passed on to the caller.
-        self.store.with(|store| unsafe { store.push(address, class, last_use) })
+        self.shard.with(|shard| unsafe { shard.push(address, class, last_use) })
     }
 }
 
@@ -46,10 +46,10 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
     unsafe fn resize_large(&self, block: Block, old: Fit, new: Fit) -> Option<()> {
         let shrinks = self.block_size(new) < self.block_size(old);
         // SAFETY: passed on to the caller.
-        self.store.with(|store| unsafe {
+        self.shard.with(|shard| unsafe {
             match (old, new) {
-                (Fit::Run(old), Fit::Run(new)) => store.resize(block, old, new),
-                (_, Fit::Class(class)) if shrinks => store.shrink(block, old, class),
+                (Fit::Run(old), Fit::Run(new)) => shard.resize(block, old, new),
+                (_, Fit::Class(class)) if shrinks => shard.shrink(block, old, class),
                 _ => None,
             }
         })
@@ -57,7 +57,7 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
 }
 
 // SAFETY: a class's size is a multiple of the alignment, and spans start on a slice boundary. A
-// run is aligned as it is taken. The store finds a tag for every address in a chunk.
+// run is aligned as it is taken. The shard finds a tag for every address in a chunk.
 unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
     type Class = Fit;
 
@@ -78,11 +78,11 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
     #[inline]
     fn take(&self, fit: Fit, request: Request) -> Option<Served> {
         let align = request.layout.align();
-        let attempt = || self.store.with(|store| store.take(fit, align));
+        let attempt = || self.shard.with(|shard| shard.take(fit, align));
         let block = attempt().or_else(|| {
             // Cached blocks of other classes make way before the pool grows.
             self.flush();
-            let mut block = if self.store.with(Store::is_tight) { None } else { attempt() };
+            let mut block = if self.shard.with(Shard::is_tight) { None } else { attempt() };
             let mut may_grow = true;
             while block.is_none() && may_grow {
                 may_grow = self.grow(slices_for(fit, align, self.slice()));
@@ -95,21 +95,21 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
 
     #[inline(always)]
     fn locate(&self, address: usize, fit: Option<Fit>) -> Result<Place, Fault> {
-        self.store.with(|store| store.locate(address, fit))
+        self.shard.with(|shard| shard.locate(address, fit))
     }
 
     fn contains(&self, address: usize) -> bool {
-        self.store.with(|store| store.tag(address).is_some())
+        self.shard.with(|shard| shard.tag(address).is_some())
     }
 
     #[inline]
     unsafe fn give(&self, address: usize, fit: Option<Fit>) -> Result<Place, Fault> {
         self.ledger.watching(|faults| {
-            self.store.with(|store| {
-                let place = store.locate(address, fit)?;
+            self.shard.with(|shard| {
+                let place = shard.locate(address, fit)?;
                 if let (Place::Pooled(block), Some(fit)) = (place, fit) {
                     // SAFETY: `locate` made the checks, and the caller gives the block up.
-                    unsafe { store.give(block, fit, faults) };
+                    unsafe { shard.give(block, fit, faults) };
                 }
                 Ok(place)
             })
@@ -125,7 +125,7 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
 
     fn owner(&self, block: Block) -> Option<annotate::Owner> {
         let holds = |chunk: &Chunk| chunk.tag_of(block.address()).is_some();
-        self.store.with(|store| store.pages.chunks().find(holds).map(Chunk::owner))
+        self.shard.with(|shard| shard.pages.chunks().find(holds).map(Chunk::owner))
     }
 }
 
@@ -145,7 +145,7 @@ impl<P: Exclusion, B: Backing> Accounts for ClassedPool<P, B> {
 
     fn snapshot(&self) -> Stats {
         let mut stats = self.ledger.stats();
-        self.store.with(|store| store.add_to(&mut stats));
+        self.shard.with(|shard| shard.add_to(&mut stats));
         stats.settled()
     }
 }

@@ -8,7 +8,7 @@ use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 use super::sync::{AtomicPtr, AtomicUsize, Zeroed};
-use crate::block::{Block, Slots, Stride, annotate};
+use crate::block::{Block, BlockRange, Stride, annotate};
 use crate::report::{Fault, MisuseKind};
 
 /// Invariant: `base` is valid for `capacity` blocks, of which the first `carved` are live or on
@@ -203,9 +203,9 @@ impl Chunks {
     }
 
     #[inline(always)]
-    fn slots(&self, chunk: FixedChunk, count: usize) -> Slots {
+    fn blocks(&self, chunk: FixedChunk, count: usize) -> BlockRange {
         // SAFETY: both callers pass one of these chunks, and a count within its capacity.
-        unsafe { Slots::new(chunk.base.as_ptr(), self.stride, count) }
+        unsafe { BlockRange::new(chunk.base.as_ptr(), self.stride, count) }
     }
 
     #[inline(always)]
@@ -216,9 +216,9 @@ impl Chunks {
         #[cfg(not(blockpool_loom))]
         let mut chunk = FixedChunk(unsafe { NonNull::new_unchecked(self.newest.load(Acquire)) });
         loop {
-            let slots = self.slots(chunk, chunk.carved.load(Relaxed));
-            if let Some(block) = slots.block_at(address)
-                && let Some(index) = slots.index_of(address)
+            let range = self.blocks(chunk, chunk.carved.load(Relaxed));
+            if let Some(block) = range.block_at(address)
+                && let Some(index) = range.index_of(address)
             {
                 return Some(Slot { index, chunk, block });
             }
@@ -229,9 +229,9 @@ impl Chunks {
     /// Why `find` failed. `None` if the address is outside the blocks of every chunk.
     #[cold]
     pub(super) fn diagnose(&self, address: usize) -> Option<Fault> {
-        let all = |chunk: FixedChunk| self.slots(chunk, chunk.capacity);
-        let slots = self.iter().map(all).find(|slots| slots.covers(address))?;
-        let kind = match slots.index_of(address) {
+        let all = |chunk: FixedChunk| self.blocks(chunk, chunk.capacity);
+        let range = self.iter().map(all).find(|range| range.covers(address))?;
+        let kind = match range.index_of(address) {
             Some(_) => MisuseKind::NotAllocated,
             None => MisuseKind::OffBoundary,
         };

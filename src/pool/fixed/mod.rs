@@ -1,12 +1,12 @@
 //! `FixedPool`.
 
 mod chunks;
+mod growth;
 #[cfg(target_has_atomic = "64")]
 mod lock_free;
 mod options;
 mod routing;
 mod stack;
-mod supply;
 mod sync;
 
 use core::alloc::Layout;
@@ -24,8 +24,9 @@ use super::error::{Exhausted, PoolError};
 use super::recording::Recording;
 use crate::block::{Block, Stride, annotate};
 use crate::memory::Limit;
-use crate::memory::Local;
-use crate::memory::backing::{Backing, System};
+use crate::pool::backing::{Backing, System};
+use crate::pool::exclusion::Local;
+use crate::pool::free_list::LINK_BYTES;
 use crate::report::{Fault, Ledger, MisuseKind, OnMisuse};
 use crate::route::{
     Accounts, Cached, Place, Pooled, give_back, hand_out, inspection_methods, is_plausible,
@@ -181,7 +182,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
         let FixedOptions { block, count, factor } = options;
         // The memory checkers track eight bytes at a time.
         let grain = if annotate::ACTIVE && block.align() < 8 { 8 } else { block.align() };
-        let size = if block.size() < Block::MIN_SIZE { Block::MIN_SIZE } else { block.size() };
+        let size = if block.size() < LINK_BYTES { LINK_BYTES } else { block.size() };
         let stride = size.next_multiple_of(grain);
         let most_blocks = count.saturating_mul(if factor > 2 { factor - 1 } else { 1 });
         if block.size() == 0 {

@@ -6,8 +6,8 @@ use super::FixedPool;
 use super::chunks::{FixedChunk, Slot};
 use super::stack::{FreeStack, Threading};
 use crate::block::{Block, annotate};
-use crate::memory::backing::Backing;
-use crate::memory::backing::sealed::Source;
+use crate::pool::backing::Backing;
+use crate::pool::backing::sealed::Source;
 use crate::report::{Fault, Ledger, MisuseKind, Stats};
 use crate::route::{Accounts, Cached, Fallback, Place, Pooled, Request, Served};
 

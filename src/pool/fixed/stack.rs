@@ -4,8 +4,9 @@ use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::chunks::{Chunks, FixedChunk, Slot};
-use crate::block::{Block, FreeList};
-use crate::memory::{Exclusion, Guarded, Local, Locked};
+use crate::block::Block;
+use crate::pool::exclusion::{Exclusion, Guarded, Local, Locked};
+use crate::pool::free_list::FreeList;
 use crate::report::MisuseKind;
 
 /// How threads share a [`FixedPool`](crate::FixedPool): [`Local`], [`Locked`] or

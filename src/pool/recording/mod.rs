@@ -14,8 +14,8 @@ use core::sync::atomic::Ordering::{AcqRel, Acquire};
 use table::{Entry, Table};
 
 use crate::memory::Lock;
-use crate::memory::backing::Backing;
-use crate::memory::backing::sealed::Source;
+use crate::pool::backing::Backing;
+use crate::pool::backing::sealed::Source;
 use crate::route::Fallback;
 
 /// Invariant: `table` is null until a block is forwarded, and then owns a value in `own_memory`.

@@ -9,8 +9,8 @@ use core::mem::ManuallyDrop;
 use core::ops::{Deref, DerefMut};
 use core::ptr::{self, NonNull};
 
-use crate::memory::Local;
-use crate::memory::backing::{Backing, System};
+use crate::pool::backing::{Backing, System};
+use crate::pool::exclusion::Local;
 use crate::pool::fixed::{FixedPool, Threading};
 
 /// A value in a [`TypedPool`](crate::TypedPool). Like a `Box`, it owns the value, and dropping it

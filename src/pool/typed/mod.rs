@@ -10,8 +10,8 @@ pub use boxed::TypedBox;
 
 use super::error::{Exhausted, PoolError};
 use super::fixed::{FixedOptions, FixedPool, Threading};
-use crate::memory::Local;
-use crate::memory::backing::{Backing, System};
+use crate::pool::backing::{Backing, System};
+use crate::pool::exclusion::Local;
 use crate::report::Stats;
 
 /// A pool of values of one type: the safe form of a [`FixedPool`].

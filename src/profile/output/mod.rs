@@ -15,7 +15,7 @@ use std::io::{self, Write};
 use self::named::Named;
 use super::counts::{Amount, Measure};
 use super::snapshot::Snapshot;
-use crate::report::unwind::unobserved;
+use crate::sample::unwind::unobserved;
 
 /// The heap's use by call stack at one moment, from
 /// [`PoolAlloc::profile`](crate::PoolAlloc::profile).

@@ -11,7 +11,7 @@ use super::mappings::{self, Mapping};
 use super::origin::{self, Origin};
 use crate::profile::counts::{Counts, Measure};
 use crate::profile::snapshot::Snapshot;
-use crate::report::unwind::{self, Symbol};
+use crate::sample::unwind::{self, Symbol};
 
 /// One function on a stack. Those that were inlined share an address with their caller.
 pub(super) struct Frame {

@@ -2,7 +2,7 @@
 
 use std::vec::Vec;
 
-use crate::report::unwind::Symbol;
+use crate::sample::unwind::Symbol;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Origin {

@@ -2,7 +2,7 @@
 
 use core::ptr::NonNull;
 
-use super::free_list::Block;
+use super::Block;
 
 /// A block size, with the constants that divide by it exactly.
 #[derive(Clone, Copy)]
@@ -43,17 +43,17 @@ impl Stride {
     }
 }
 
-/// A row of `count` equal blocks.
+/// `count` equal blocks, one after another.
 ///
 /// Invariant: if `count` is not zero, `base` is valid for `count * stride` bytes of pool memory.
 #[derive(Clone, Copy)]
-pub(crate) struct Slots {
+pub(crate) struct BlockRange {
     base: *mut u8,
     stride: Stride,
     count: usize,
 }
 
-impl Slots {
+impl BlockRange {
     /// # Safety
     /// The struct's invariant must hold.
     #[inline(always)]
@@ -88,7 +88,7 @@ impl Slots {
         // This is `with_addr` in two steps, which the compiler reduces to the address itself. In one
         // step it reuses the check's offset, and the free list then waits for `base` to load.
         let start = self.base.wrapping_sub(self.base.addr()).wrapping_add(address);
-        // SAFETY: the address is inside the row, which is valid memory and so not null.
+        // SAFETY: the address is inside the range, which is valid memory and so not null.
         Some(Block::new(unsafe { NonNull::new_unchecked(start) }))
     }
 

@@ -5,10 +5,11 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::FixedPool;
 use super::chunks::{FixedChunk, Plan};
 use super::stack::{FreeStack, Threading};
-use crate::block::{FreeList, annotate};
-use crate::memory::backing::Backing;
-use crate::memory::backing::sealed::Source;
+use crate::block::annotate;
 use crate::memory::{Growth, wait_for};
+use crate::pool::backing::Backing;
+use crate::pool::backing::sealed::Source;
+use crate::pool::free_list::FreeList;
 use crate::route::Cached;
 
 impl<P: Threading, B: Backing> FixedPool<P, B> {

@@ -3,7 +3,7 @@
 use core::cell::Cell;
 use core::marker::PhantomData;
 
-use super::lock::Lock;
+use crate::memory::Lock;
 
 /// The threading policy of a pool that one thread uses at a time. The pool is `Send`, not `Sync`.
 #[derive(Debug)]

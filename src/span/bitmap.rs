@@ -9,7 +9,7 @@ use core::ptr::NonNull;
 use super::chunk::{Chunk, LINE_BYTES, PLANE_BYTES, SliceSize};
 use super::row::{list_row, row_after};
 use super::run::Run;
-use crate::block::{Block, SizeClass, Slots};
+use crate::block::{Block, BlockRange, SizeClass};
 
 const WORD_BITS: usize = u64::BITS as usize;
 const LINE_WORDS: usize = LINE_BYTES / size_of::<u64>();
@@ -84,7 +84,7 @@ impl Span {
     pub(crate) unsafe fn new(run: Run, class: SizeClass, is_zeroed: bool) -> Self {
         let capacity = Self::capacity_of(run, class);
         let offset = if capacity > WORD_BITS {
-            run.chunk().row_offset(run.index()) - (1 + run.index()) * Chunk::DESCRIPTOR_BYTES
+            run.chunk().bitmap_offset(run.index()) - (1 + run.index()) * Chunk::DESCRIPTOR_BYTES
         } else {
             core::mem::offset_of!(super::run::Descriptor, word)
         };
@@ -208,7 +208,7 @@ impl Span {
         let (word, neighbours) = unsafe {
             let start = block.start().as_ptr().wrapping_sub((index - first) * class.size());
             let count = (self.capacity() - first).min(WORD_BITS);
-            (self.bitmap().bits(index / WORD_BITS), Slots::new(start, class.stride(), count))
+            (self.bitmap().bits(index / WORD_BITS), BlockRange::new(start, class.stride(), count))
         };
         let (mut bits, mut count) = (*word, 0);
         if let Some((row, len)) = row_after((block, index - first), neighbours, others)

@@ -4,10 +4,11 @@ use core::alloc::Layout;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::ClassedPool;
-use super::store::Store;
-use crate::memory::backing::Backing;
-use crate::memory::backing::sealed::Source;
-use crate::memory::{Exclusion, Growth, wait_for};
+use super::shard::Shard;
+use crate::memory::{Growth, wait_for};
+use crate::pool::backing::Backing;
+use crate::pool::backing::sealed::Source;
+use crate::pool::exclusion::Exclusion;
 use crate::span::{Chunk, Geometry, Run, SliceSize};
 
 impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
@@ -17,9 +18,9 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
         let mut released = 0;
         // A buffer is of no use to anyone else while the pool has it.
         while self.backing.sole_chunk(1).is_none()
-            && let Some(chunk) = self.store.with(Store::remove_vacant_chunk)
+            && let Some(chunk) = self.shard.with(Shard::remove_vacant_chunk)
         {
-            // SAFETY: the chunk is vacant, and has left the store.
+            // SAFETY: the chunk is vacant, and has left the shard.
             released += unsafe { self.release(chunk) };
         }
         released
@@ -53,11 +54,11 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
         let forwarded = self.backing.free_forwarded();
         self.ledger.count_returned(forwarded);
         // SAFETY: the exclusive borrow ends every use of the blocks.
-        self.store.with(|store| unsafe { store.reset() });
+        self.shard.with(|shard| unsafe { shard.reset() });
     }
 
     pub(super) fn flush(&self) {
-        self.ledger.watching(|faults| self.store.with(|store| store.flush(faults)));
+        self.ledger.watching(|faults| self.shard.with(|shard| shard.flush(faults)));
     }
 
     #[inline]
@@ -65,19 +66,19 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
         self.options.slice(self.backing.sole_chunk(1))
     }
 
-    /// Asks for a chunk with room for `slices`. Whether the store has grown, by this thread's doing
+    /// Asks for a chunk with room for `slices`. Whether the shard has grown, by this thread's doing
     /// or another's.
     #[cold]
     pub(super) fn grow(&self, slices: usize) -> bool {
-        let reserved = self.store.with(|store| store.pages.reserved_bytes());
+        let reserved = self.shard.with(|shard| shard.pages.reserved_bytes());
         self.growers.fetch_add(1, Relaxed);
         let whole = self.acquire(reserved, slices);
         let unwanted = whole.filter(|&whole| {
-            self.store.with(|store| {
-                let overtaken = store.pages.find_resident(slices).is_some() && !store.is_tight();
+            self.shard.with(|shard| {
+                let overtaken = shard.pages.find_resident(slices).is_some() && !shard.is_tight();
                 if !overtaken {
                     // SAFETY: the chunk was just formatted, with the pool's slice size.
-                    unsafe { store.add_chunk(whole) };
+                    unsafe { shard.add_chunk(whole) };
                 }
                 overtaken
             })
@@ -91,7 +92,7 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
             // What was left may have gone to a chunk that is about to be added.
             wait_for(|| (self.growers.load(Acquire) == 0).then_some(()));
         }
-        whole.is_some() || self.store.with(|store| store.pages.reserved_bytes() > reserved)
+        whole.is_some() || self.shard.with(|shard| shard.pages.reserved_bytes() > reserved)
     }
 
     /// Gets and formats a chunk with room for `slices`, if the backing and the limit allow.
@@ -142,7 +143,7 @@ impl<P: Exclusion, B: Backing> Drop for ClassedPool<P, B> {
     fn drop(&mut self) {
         // SAFETY: the pool and its blocks are not used again.
         unsafe {
-            while let Some(chunk) = self.store.with(|store| store.pages.abandon_chunk()) {
+            while let Some(chunk) = self.shard.with(|shard| shard.pages.abandon_chunk()) {
                 self.release(chunk);
             }
         }

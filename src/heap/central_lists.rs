@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use super::address_map::{self, SLICE};
 use super::huge_pages::Purpose;
 use super::shards::{LockKind, MOST_SHARDS, Shard, Trip, locked};
-use super::{chunks, ledger, pages};
+use super::{chunks, ledger, page_heaps};
 use crate::block::{Block, SizeClass};
 use crate::memory::{Lock, os};
 use crate::report::{Fault, MisuseKind};
@@ -88,8 +88,8 @@ pub(super) fn fetch(
     if let Some(fetched) = take_from(trip.shard) {
         return Some(fetched);
     }
-    let slices = pages::whole_pages(Span::slices_for(class, 1, SLICE));
-    let taken = match pages::take_resident(slices, trip) {
+    let slices = page_heaps::whole_pages(Span::slices_for(class, 1, SLICE));
+    let taken = match page_heaps::take_resident(slices, trip) {
         Some(taken) => taken,
         None => {
             let others = || trip.shard.and_others().filter(|shard| shard.is_for_threads());
@@ -98,7 +98,7 @@ pub(super) fn fetch(
                 return Some(fetched);
             }
             let purpose = if class.is_small() { Purpose::SmallBlocks } else { Purpose::Buffer };
-            match pages::take_any(slices, purpose, trip) {
+            match page_heaps::take_any(slices, purpose, trip) {
                 Some(taken) => taken,
                 None => return others().find_map(take_from),
             }
@@ -121,7 +121,7 @@ unsafe fn take_from_new(
     // SAFETY: passed on to the caller.
     unsafe {
         if !chunks::charge_bitmap(taken.run, Span::planes_for(taken.run, class)) {
-            pages::put(taken.run, false, trip);
+            page_heaps::put(taken.run, false, trip);
             return None;
         }
         take(shard, class, Some(Span::new(taken.run, class, taken.stale.is_empty())), blocks)
@@ -135,9 +135,9 @@ pub(super) fn fetch_for_sample(class: SizeClass, trip: &Trip) -> Option<Block> {
     // SAFETY: a new run is taken for the class, and either way the one place is filled.
     unsafe {
         if take(Shard::SAMPLES, class, None, &mut one).is_none() {
-            let slices = pages::whole_pages(Span::slices_for(class, 1, SLICE));
-            let taken = pages::take_resident(slices, trip)
-                .or_else(|| pages::take_any(slices, Purpose::SmallBlocks, trip))?;
+            let slices = page_heaps::whole_pages(Span::slices_for(class, 1, SLICE));
+            let taken = page_heaps::take_resident(slices, trip)
+                .or_else(|| page_heaps::take_any(slices, Purpose::SmallBlocks, trip))?;
             take_from_new(Shard::SAMPLES, class, taken, &mut one, trip)?;
         }
         Some(one[0].assume_init())
@@ -180,7 +180,7 @@ pub(super) unsafe fn give(class: SizeClass, mut blocks: &mut [Block], trip: &Tri
         blocks = blocks.get_mut(..for_other_shards).unwrap_or_default();
     }
     // SAFETY: the runs hold no blocks.
-    emptied.for_each(|run| unsafe { pages::put(run, false, trip) });
+    emptied.for_each(|run| unsafe { page_heaps::put(run, false, trip) });
 }
 
 #[cold]
@@ -226,7 +226,7 @@ pub(super) fn release_free_pages(trip: &Trip) {
                 let emptied = Emptied::new();
                 let more = with_list(shard, class, |list| list.repay(loan, bytes / page, &emptied));
                 ledger::note_released(more * page);
-                emptied.for_each(|run| pages::put(run, false, trip));
+                emptied.for_each(|run| page_heaps::put(run, false, trip));
             }
         }
     }

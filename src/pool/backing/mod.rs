@@ -91,7 +91,7 @@ unsafe impl sealed::Source for System {
     #[inline]
     fn fallback(&self) -> Option<&impl GlobalAlloc> {
         #[cfg(feature = "std")]
-        return Some(&super::os::SystemAllocator);
+        return Some(&crate::memory::os::SystemAllocator);
         #[cfg(not(feature = "std"))]
         None::<&NoAllocator>
     }
