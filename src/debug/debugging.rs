@@ -9,7 +9,7 @@ use super::options::DebugOptions;
 use super::record::{Patterns, Record, Status};
 use super::state::{LazyState, State};
 use super::tracking::Claim;
-use crate::memory::{Limit, Lock};
+use crate::memory::Lock;
 use crate::pool::OwnedPool;
 use crate::report::{Findings, Ledger, MisuseKind, OnMisuse, Report, Stats};
 use crate::route::RawAlloc;
@@ -44,7 +44,7 @@ pub struct Debugging<A: Inner> {
 
 impl<A: Inner> Debugging<A> {
     pub(super) const fn wrap(inner: A, options: DebugOptions) -> Self {
-        let ledger = Ledger::new(options.on_misuse, Limit::NONE);
+        let ledger = Ledger::new(options.on_misuse);
         Self { options, state: LazyState::new(), ledger, live_blocks: AtomicUsize::new(0), inner }
     }
 

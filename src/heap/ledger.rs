@@ -1,13 +1,13 @@
-//! The heap's ledger, and two counts that only the heap keeps.
+//! The heap's ledger and limit, and two counts that only the heap keeps.
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::memory::Limit;
 use crate::report::{Ledger, OnMisuse};
 
-pub(super) static LEDGER: Ledger = Ledger::new(OnMisuse::Count, Limit::NONE);
+pub(super) static LEDGER: Ledger = Ledger::new(OnMisuse::Count);
 /// It is charged with what the heap holds from the operating system or has forwarded.
-pub(super) static LIMIT: &Limit = &LEDGER.limit;
+pub(super) static LIMIT: Limit = Limit::new(Limit::NONE);
 /// The most that has been held.
 pub(super) static PEAK: AtomicUsize = AtomicUsize::new(0);
 /// All that the operating system has ever taken back, wrapping.

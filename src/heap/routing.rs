@@ -5,13 +5,14 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::address_map::{self, SLICE};
 use super::large::{self, LARGEST_POOLED};
-use super::ledger::{LEDGER, PEAK};
+use super::ledger::{LEDGER, LIMIT, PEAK};
 use super::oversized::Oversized;
 use super::pool_alloc::PoolAlloc;
 use super::release::{self, Step};
 use super::shards::Shard;
 use super::{cache, central_lists, chunks, page_heaps, registry, sweep, thread};
 use crate::block::{Block, SizeClass, unlikely};
+use crate::memory::Limit;
 use crate::memory::os::{self, MAPS_MEMORY};
 use crate::report::{Fault, Ledger, MisuseKind, Stats};
 use crate::route::{Accounts, Cached, Fallback, Place, Pooled, Request, Served};
@@ -166,6 +167,10 @@ impl Accounts for PoolAlloc {
     #[cold]
     fn reclaim(&self) {
         thread::after_emptying(sweep::reclaim);
+    }
+
+    fn limit(&self) -> Option<&Limit> {
+        Some(&LIMIT)
     }
 
     fn fallback(&self) -> Option<&impl Fallback> {

@@ -2,14 +2,12 @@
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-pub(crate) struct Limit {
+pub struct Limit {
     held: AtomicUsize,
     most: AtomicUsize,
 }
 
 impl Limit {
-    pub(crate) const NONE: usize = usize::MAX;
-
     pub(crate) const fn new(most: usize) -> Self {
         Self { held: AtomicUsize::new(0), most: AtomicUsize::new(most) }
     }
@@ -41,6 +39,8 @@ impl Limit {
 /// Only the process-wide heap's limit can change.
 #[cfg(feature = "std")]
 impl Limit {
+    pub(crate) const NONE: usize = usize::MAX;
+
     pub(crate) fn set(&self, most: usize) {
         self.most.store(most, Relaxed);
     }

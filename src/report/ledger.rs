@@ -1,4 +1,4 @@
-//! The limit, the counters and the misuse policy that every allocator has. Only slow paths touch them.
+//! The counters and the misuse policy that every allocator has. Only slow paths touch them.
 
 use core::alloc::Layout;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -6,11 +6,8 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use super::misuse::{Fault, FirstFault, MisuseKind, Report};
 use super::policy::{OnMisuse, Policy};
 use super::stats::Stats;
-use crate::memory::Limit;
 
 pub struct Ledger {
-    /// It is charged with forwarded blocks, and with chunks if it can be passed.
-    pub(crate) limit: Limit,
     forwarded_requests: AtomicUsize,
     forwarded_bytes: AtomicUsize,
     failures: AtomicUsize,
@@ -19,9 +16,8 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    pub(crate) const fn new(action: OnMisuse, limit: usize) -> Self {
+    pub(crate) const fn new(action: OnMisuse) -> Self {
         Self {
-            limit: Limit::new(limit),
             forwarded_requests: AtomicUsize::new(0),
             forwarded_bytes: AtomicUsize::new(0),
             failures: AtomicUsize::new(0),
@@ -45,11 +41,10 @@ impl Ledger {
         self.forwarded_bytes.fetch_add(added_bytes, Relaxed);
     }
 
-    /// A foreign block must not drive the count below zero, or refund what was never charged.
-    pub(crate) fn count_returned(&self, bytes: usize) {
+    /// Returns the bytes taken off the count, which a foreign block must not drive below zero.
+    pub(crate) fn count_returned(&self, bytes: usize) -> usize {
         let subtract = |held: usize| Some(held.saturating_sub(bytes));
-        let before = self.forwarded_bytes.fetch_update(Relaxed, Relaxed, subtract);
-        self.limit.refund(before.map_or(0, |before| before.min(bytes)));
+        self.forwarded_bytes.fetch_update(Relaxed, Relaxed, subtract).map_or(0, |n| n.min(bytes))
     }
 
     pub(crate) fn count_failure(&self) {

@@ -15,11 +15,11 @@ fn forward(
     added: usize,
     request: impl FnOnce() -> *mut u8,
 ) -> Option<NonNull<[u8]>> {
-    if !pool.ledger().limit.charge(added) {
+    if pool.limit().is_some_and(|limit| !limit.charge(added)) {
         return None;
     }
     let Some(start) = NonNull::new(request()) else {
-        pool.ledger().limit.refund(added);
+        pool.limit().inspect(|limit| limit.refund(added));
         return None;
     };
     pool.ledger().count_forwarded(added);
@@ -29,6 +29,11 @@ fn forward(
 /// How much of a block of the fallback's is in the pool's books: none, if it is known to be foreign.
 fn counted_bytes(fallback: &impl Fallback, ptr: *mut u8, layout: Layout) -> usize {
     if fallback.may_have_served(ptr.addr()) { layout.size() } else { 0 }
+}
+
+fn count_returned(pool: &impl Pooled, bytes: usize) {
+    let counted = pool.ledger().count_returned(bytes);
+    pool.limit().inspect(|limit| limit.refund(counted));
 }
 
 /// Whether a pointer from outside the pool may go to the fallback.
@@ -68,7 +73,7 @@ pub(super) unsafe fn deallocate(pool: &impl Pooled, ptr: *mut u8, layout: Layout
         let counted = counted_bytes(fallback, ptr, layout);
         // SAFETY: passed on to the caller.
         unsafe { fallback.dealloc(ptr, layout) };
-        pool.ledger().count_returned(counted);
+        count_returned(pool, counted);
     }
 }
 
@@ -86,6 +91,6 @@ pub(super) unsafe fn reallocate(
     let request = || unsafe { fallback.realloc(ptr, old, new.size()) };
     let counted = counted_bytes(fallback, ptr, old);
     let resized = forward(pool, new, new.size().saturating_sub(counted), request)?;
-    pool.ledger().count_returned(counted.saturating_sub(new.size()));
+    count_returned(pool, counted.saturating_sub(new.size()));
     Some(resized)
 }

@@ -5,6 +5,7 @@ use core::ops::Range;
 
 use super::raw::Zeroing;
 use crate::block::{Block, annotate};
+use crate::memory::Limit;
 use crate::report::{Fault, Ledger, Stats};
 
 /// Where a pointer that is not misuse points.
@@ -127,6 +128,11 @@ pub unsafe trait Pooled: Cached + Accounts {
 pub trait Accounts {
     /// Releases what memory it can, so that a refused request is worth another try.
     fn reclaim(&self) {}
+
+    /// What forwarded blocks are charged to.
+    fn limit(&self) -> Option<&Limit> {
+        None
+    }
 
     /// The allocator for requests that are not pooled, and for pointers from outside the pool.
     fn fallback(&self) -> Option<&impl Fallback>;

@@ -52,7 +52,7 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
     /// ```
     pub fn reset(&mut self) {
         let forwarded = self.backing.free_forwarded();
-        self.ledger.count_returned(forwarded);
+        self.limit.refund(self.ledger.count_returned(forwarded));
         // SAFETY: the exclusive borrow ends every use of the blocks.
         self.shard.with(|shard| unsafe { shard.reset() });
     }
@@ -99,7 +99,7 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
     fn acquire(&self, reserved: usize, slices: usize) -> Option<Run> {
         let slice = self.slice();
         let mut least = Geometry::bytes_for(slices, slice);
-        let left = self.ledger.limit.room().unwrap_or(0);
+        let left = self.limit.room().unwrap_or(0);
         let mut growth = self.options.growth_within(left, least);
         if let Some(all) = self.backing.sole_chunk(slice.bytes()) {
             // The first chunk is the only one, so it is as large as can be, whatever is asked now.
@@ -110,12 +110,12 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
             let geometry = Geometry::within(len, slice)?;
             let len = geometry.len();
             let layout = Layout::from_size_align(len, slice.bytes()).ok()?;
-            if !self.ledger.limit.charge(len) {
+            if !self.limit.charge(len) {
                 return None;
             }
             // SAFETY: the size is not zero.
             let Some(start) = (unsafe { self.backing.acquire(layout) }) else {
-                self.ledger.limit.refund(len);
+                self.limit.refund(len);
                 return None;
             };
             // SAFETY: the memory is ours, aligned, and whole slices of an allowed total.
@@ -134,7 +134,7 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
                 .release(start, Layout::from_size_align_unchecked(len, self.slice().bytes()));
             len
         };
-        self.ledger.limit.refund(len);
+        self.limit.refund(len);
         len
     }
 }

@@ -13,6 +13,7 @@ pub use options::PoolOptions;
 use shard::Shard;
 
 use super::recording::Recording;
+use crate::memory::Limit;
 use crate::pool::backing::{Backing, System};
 use crate::pool::exclusion::{Exclusion, Guarded, Local, Locked};
 use crate::report::{Ledger, OnMisuse};
@@ -70,6 +71,8 @@ pub type SyncPool<B = System> = ClassedPool<Locked, B>;
 pub struct ClassedPool<P: Exclusion, B: Backing> {
     shard: Guarded<P, Shard>,
     options: PoolOptions,
+    /// It is charged with the chunks and the forwarded blocks.
+    limit: Limit,
     /// How many threads are asking the backing for a chunk, which they do without the lock.
     growers: AtomicUsize,
     ledger: Ledger,
@@ -107,8 +110,9 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
         Self {
             shard: Guarded::new(Shard::new()),
             options,
+            limit: Limit::new(options.limit),
             growers: AtomicUsize::new(0),
-            ledger: Ledger::new(OnMisuse::Count, options.limit),
+            ledger: Ledger::new(OnMisuse::Count),
             backing: Recording::new(backing),
         }
     }

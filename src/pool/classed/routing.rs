@@ -5,6 +5,7 @@ use core::alloc::Layout;
 use super::shard::{Shard, slices_for};
 use super::{ClassedPool, PoolOptions};
 use crate::block::{Block, SizeClass, annotate};
+use crate::memory::Limit;
 use crate::pool::backing::Backing;
 use crate::pool::backing::sealed::Source;
 use crate::pool::exclusion::Exclusion;
@@ -133,6 +134,10 @@ impl<P: Exclusion, B: Backing> Accounts for ClassedPool<P, B> {
     #[cold]
     fn reclaim(&self) {
         self.trim();
+    }
+
+    fn limit(&self) -> Option<&Limit> {
+        Some(&self.limit)
     }
 
     fn fallback(&self) -> Option<&impl Fallback> {

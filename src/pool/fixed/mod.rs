@@ -23,7 +23,6 @@ pub use stack::Threading;
 use super::error::{Exhausted, PoolError};
 use super::recording::Recording;
 use crate::block::{Block, Stride, annotate};
-use crate::memory::Limit;
 use crate::pool::backing::{Backing, System};
 use crate::pool::exclusion::Local;
 use crate::pool::free_list::LINK_BYTES;
@@ -211,7 +210,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
             block,
             lazy_count,
             factor: if factor as u32 as usize == factor { factor as u32 } else { u32::MAX },
-            ledger: Ledger::new(OnMisuse::Count, Limit::NONE),
+            ledger: Ledger::new(OnMisuse::Count),
             backing: Recording::new(backing),
         }
     }
