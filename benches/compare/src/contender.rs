@@ -1,7 +1,8 @@
 //! A contender: the benchmark program built on one allocator.
 
+use std::io;
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 
 use crate::Result;
 
@@ -24,16 +25,23 @@ pub struct Contender {
 impl Contender {
     /// Runs the program in a new process, and returns what it printed.
     pub fn run(&self, arguments: &[&str]) -> Result<String> {
-        let invocation = format!("`{} {}`", self.binary.display(), arguments.join(" "));
-        let output = Command::new(&self.binary)
-            .args(arguments)
-            .stderr(Stdio::inherit())
-            .output()
-            .map_err(|error| format!("cannot start {invocation}: {error}"))?;
-        if !output.status.success() {
-            return Err(format!("{invocation} failed: {}", output.status).into());
+        self.finish(&mut self.start(arguments)?, arguments)
+    }
+
+    pub fn start(&self, arguments: &[&str]) -> Result<Child> {
+        let child = Command::new(&self.binary).args(arguments).stdout(Stdio::piped()).spawn();
+        Ok(child.map_err(|error| format!("cannot start {}: {error}", self.binary.display()))?)
+    }
+
+    /// Waits for a process that was started with these arguments, and returns what it printed.
+    pub fn finish(&self, child: &mut Child, arguments: &[&str]) -> Result<String> {
+        let output = child.stdout.take().map(io::read_to_string).transpose()?;
+        let status = child.wait()?;
+        if !status.success() {
+            let (binary, arguments) = (self.binary.display(), arguments.join(" "));
+            return Err(format!("`{binary} {arguments}` failed: {status}").into());
         }
-        Ok(String::from_utf8(output.stdout)?)
+        Ok(output.unwrap_or_default())
     }
 }
 

@@ -1,8 +1,9 @@
-//! The `instructions` subcommand: the cost of one alloc/free pair, or of whole workloads, counted by callgrind.
+//! The `instructions` subcommand: callgrind's count for one alloc/free pair, or for whole workloads.
 
 use std::process::Command;
 
 use crate::Result;
+use crate::catalogue::{self, Workload};
 use crate::contender::{Contender, without_floor};
 use crate::options::Options;
 use crate::table::{ABSENT, Table, size_label};
@@ -18,14 +19,11 @@ pub fn run(contenders: &[Contender], options: &Options) -> Result<String> {
 /// Counts resolve differences that are too small for the clock.
 fn of_workloads(contenders: &[Contender], options: &Options) -> Result<String> {
     let contenders = without_floor(contenders);
-    let list = contenders.first().ok_or("no contender runs every workload")?.run(&["list"])?;
-    let workloads = list.lines().filter_map(|line| line.split_once(' ')).collect();
-    let workloads = options.select(workloads, |&(name, rest)| {
-        [name, rest.split_once(' ').map_or(rest, |(group, _)| group)]
-    })?;
+    let first = contenders.first().ok_or("no contender runs every workload")?;
+    let workloads = catalogue::selected(first, options)?;
     let mut table = Table::new("workload", contenders.iter().map(|contender| &contender.name));
     let mut log_sums = vec![0.0; contenders.len()];
-    for (name, _) in &workloads {
+    for Workload { name, .. } in &workloads {
         eprintln!("counting {name}");
         // With one worker, no thread spins while it waits for another.
         let counts = contenders.iter().map(|contender| count(contender, &["run", name, "1"]));

@@ -3,6 +3,7 @@
 //! This is the driver. It builds the binaries in `contenders/`, one per allocator, and starts a
 //! new process for every measurement, so that no run inherits another's heap.
 
+mod catalogue;
 mod contender;
 mod instructions;
 mod locks;
@@ -13,6 +14,7 @@ mod roster;
 mod soak;
 mod speed;
 mod table;
+mod turns;
 
 use std::process::ExitCode;
 

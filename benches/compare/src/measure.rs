@@ -22,11 +22,10 @@ impl Readings {
 
 /// Runs the program once on each contender, and appends to that contender's entry in `runs`.
 /// The order is random, so that neither drift nor what the previous run left behind favours anyone.
-pub fn run_round<'a>(
+pub fn run_round(
     arguments: &[&str],
-    runs: impl IntoIterator<Item = (&'a Contender, &'a mut Vec<Readings>)>,
+    mut runs: Vec<(&Contender, &mut Vec<Readings>)>,
 ) -> Result<()> {
-    let mut runs: Vec<_> = runs.into_iter().collect();
     fastrand::shuffle(&mut runs);
     for (contender, readings) in runs {
         readings.push(Readings(contender.run(arguments)?));

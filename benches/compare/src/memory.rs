@@ -142,7 +142,7 @@ pub fn run(contenders: &[Contender], options: &Options) -> Result<String> {
         let mut runs = vec![Vec::new(); contenders.len()];
         for round in 0..rounds {
             eprintln!("round {}/{rounds}: {}", round + 1, scenario.title);
-            run_round(&arguments, contenders.iter().copied().zip(&mut runs))?;
+            run_round(&arguments, contenders.iter().copied().zip(&mut runs).collect())?;
         }
         table.push_heading(&scenario.title);
         for (label, figure) in &scenario.rows {

@@ -28,6 +28,7 @@ pub struct Options {
     pub threads: usize,
     pub soak_seconds: usize,
     pub lto: bool,
+    pub in_turns: bool,
     pub out: Option<PathBuf>,
 }
 
@@ -43,6 +44,7 @@ impl Options {
             threads: 2,
             soak_seconds: 60,
             lto: false,
+            in_turns: false,
             out: None,
         };
         let mut parser = lexopt::Parser::from_env();
@@ -72,6 +74,7 @@ impl Options {
                     let (name, path) = value.split_once('=').ok_or("--with takes NAME=PATH")?;
                     options.prebuilt.push((name.to_owned(), path.into()));
                 }
+                Long("turns") => options.in_turns = true,
                 Long("lto") => options.lto = true,
                 Long("out") => options.out = Some(parser.value()?.into()),
                 Short('h') | Long("help") => {

@@ -6,45 +6,36 @@ mod results;
 mod summary;
 mod tables;
 
-use crate::Result;
+use crate::catalogue::{self, Workload};
 use crate::contender::{Contender, Role};
-use crate::measure::{MIB, Readings, run_round};
+use crate::measure::{self, MIB, Readings};
 use crate::options::Options;
+use crate::{Result, turns};
 use ratio::FEWEST_ROUNDS_FOR_INTERVAL;
 use results::{Results, Row, Run};
-
-struct Workload {
-    name: String,
-    group: String,
-    /// Memory moves between threads, which the floor cannot cope with.
-    migrating: bool,
-    /// One entry per contender.
-    runs: Vec<Vec<Readings>>,
-}
 
 pub fn run(contenders: &[Contender], options: &Options) -> Result<String> {
     let rounds = options.rounds.unwrap_or(9);
     let baseline = baseline(contenders, options)?;
     let threads = options.threads.to_string();
-    let mut workloads =
-        options.select(catalogue(contenders)?, |workload| [&workload.name, &workload.group])?;
-    for round in 0..rounds {
-        eprint!("round {}/{rounds}:", round + 1);
-        let outcome = workloads.iter_mut().try_for_each(|workload| {
-            eprint!(" {}", workload.name);
-            let runs = contenders.iter().zip(&mut workload.runs);
-            let able = runs
-                .filter(|(contender, _)| !(workload.migrating && contender.role == Role::Floor));
-            run_round(&["run", &workload.name, &threads], able)?;
-            workload.check_checksums(contenders)
-        });
-        eprintln!();
-        outcome?;
+    let run_round = if options.in_turns { turns::run_round } else { measure::run_round };
+    let mut rows = Vec::new();
+    for workload in catalogue::selected(&contenders[0], options)? {
+        eprintln!("timing {}", workload.name);
+        let mut runs = vec![Vec::new(); contenders.len()];
+        for _ in 0..=rounds {
+            let is_able =
+                |contender: &Contender| !(workload.migrating && contender.role == Role::Floor);
+            let able = contenders.iter().zip(&mut runs).filter(|(contender, _)| is_able(contender));
+            run_round(&["run", &workload.name, &threads], able.collect())?;
+            check_checksums(&workload.name, contenders, &runs)?;
+        }
+        rows.push(row(workload, &runs)?);
     }
 
-    let rows = workloads.into_iter().map(Workload::into_row).collect::<Result<_>>()?;
     let results = Results { contenders, rows, baseline };
-    let settings = format!("Profile: {}. Threads: {threads}. Rounds: {rounds}.", options.profile());
+    let (profile, turns) = (options.profile(), if options.in_turns { ", in turns" } else { "" });
+    let settings = format!("Profile: {profile}. Threads: {threads}. Rounds: {rounds}{turns}.");
     if let Some(directory) = &options.out {
         chart::draw(&results, &settings, &directory.join("speed.svg"))?;
     }
@@ -74,47 +65,32 @@ fn baseline(contenders: &[Contender], options: &Options) -> Result<usize> {
     }
 }
 
-/// Asks the program itself, so that the workloads are listed in one place.
-fn catalogue(contenders: &[Contender]) -> Result<Vec<Workload>> {
-    let parse = |line: &str| match line.split(' ').collect::<Vec<_>>()[..] {
-        [name, group, migrating] => Ok(Workload {
-            name: name.to_owned(),
-            group: group.to_owned(),
-            migrating: migrating.parse()?,
-            runs: vec![Vec::new(); contenders.len()],
-        }),
-        _ => Err(format!("unexpected line in the list of workloads: {line:?}").into()),
-    };
-    contenders[0].run(&["list"])?.lines().map(parse).collect()
-}
-
-impl Workload {
-    fn check_checksums(&self, contenders: &[Contender]) -> Result<()> {
-        let mut first = None;
-        for (Contender { name, .. }, runs) in contenders.iter().zip(&self.runs) {
-            for readings in runs {
-                let checksum = readings.text("checksum")?;
-                let (first_name, expected) = *first.get_or_insert((name, checksum));
-                if checksum != expected {
-                    let workload = &self.name;
-                    return Err(format!(
-                        "checksums of {workload} differ: {expected} on {first_name}, {checksum} on {name}"
-                    )
-                    .into());
-                }
+/// `runs` has an entry for each contender.
+fn check_checksums(workload: &str, contenders: &[Contender], runs: &[Vec<Readings>]) -> Result<()> {
+    let mut first = None;
+    for (Contender { name, .. }, runs) in contenders.iter().zip(runs) {
+        for readings in runs {
+            let checksum = readings.text("checksum")?;
+            let (first_name, expected) = *first.get_or_insert((name, checksum));
+            if checksum != expected {
+                return Err(format!(
+                    "checksums of {workload} differ: {expected} on {first_name}, {checksum} on {name}"
+                )
+                .into());
             }
         }
-        Ok(())
     }
+    Ok(())
+}
 
-    fn into_row(self) -> Result<Row> {
-        let run = |readings: &Readings| {
-            Ok(Run {
-                milliseconds: readings.number("seconds")? * 1e3,
-                peak_mebibytes: readings.number("peak_rss")? / MIB,
-            })
-        };
-        let runs = self.runs.iter().map(|runs| runs.iter().map(run).collect());
-        Ok(Row { workload: self.name, group: self.group, runs: runs.collect::<Result<_>>()? })
-    }
+/// The first round is left out. It pays for memory that a virtual machine's host has taken back.
+fn row(workload: Workload, runs: &[Vec<Readings>]) -> Result<Row> {
+    let run = |readings: &Readings| {
+        Ok(Run {
+            milliseconds: readings.number("seconds")? * 1e3,
+            peak_mebibytes: readings.number("peak_rss")? / MIB,
+        })
+    };
+    let runs = runs.iter().map(|runs| runs.iter().skip(1).map(run).collect());
+    Ok(Row { workload: workload.name, group: workload.group, runs: runs.collect::<Result<_>>()? })
 }
