@@ -215,6 +215,7 @@ pub(super) fn release_free_pages(trip: &Trip) {
         {
             left = left.saturating_sub(free);
             let Some(loan) = loan else { continue };
+            loan.chunk().has_released.store(true, Relaxed);
             // SAFETY: the loan owns the blocks on those pages, and goes back to its own list. A run
             // that the list returns is empty.
             unsafe {

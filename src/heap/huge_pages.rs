@@ -2,26 +2,27 @@
 //!
 //! A huge page is faulted in several times faster than its small pages, but one written byte makes all
 //! of it resident. So small blocks, which are dense, and long buffers that grow, which are full, get
-//! them. Other buffers get them while those before them turn out to have been filled.
+//! them. Other buffers get them while those before them turn out to have been filled. What started
+//! on small pages is made a huge one once it has all been handed out, if it turns out to be filled.
 //!
 //! Advice is never left on vacant memory, where khugepaged would fill in what was released. A short
 //! range is advised only for as long as it takes to fault it in. A long one keeps its advice while it
 //! is among the last few, so that capacity that is never used costs nothing and mappings stay few.
 
+use core::ops::Range;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
 
-use super::ledger::LIMIT;
+use super::address_map::SLICE;
 use super::shards::{MOST_SHARDS, Shard};
 use crate::block::annotate;
 use crate::memory::os::{self, huge_pages};
 use crate::span::Chunk;
 
 pub(super) const HUGE_PAGE: usize = huge_pages::BYTES;
+pub(super) const HUGE_PAGE_SLICES: usize = SLICE.within(HUGE_PAGE);
 /// A range of this length is sure to hold a whole huge page.
 pub(super) const LONG: usize = 2 * HUGE_PAGE;
-/// Below this size a heap uses no huge pages, so that small programs stay small.
-const LEAST_HEAP: usize = 4 << 20;
 /// The most that a program which stops filling its buffers can lose before that is noticed.
 const MOST_TRUST: usize = 32 << 20;
 /// A buffer may be allocated with a few others before any is filled.
@@ -66,7 +67,7 @@ static FORECASTS: [Forecast; MOST_SHARDS] = [const {
 
 /// Whether a buffer's pages are in memory, judging by those just past its middle.
 pub(super) fn is_filled(start: *const u8, len: usize) -> Option<bool> {
-    os::is_resident(start.wrapping_add(len / 2), len / 2)
+    os::is_resident(start.wrapping_add(len / 2), (len / 2).min(64 << 10))
 }
 
 /// What huge pages waste under a buffer of which only the start is used.
@@ -122,7 +123,6 @@ impl Forecast {
 /// Whether `len` bytes of new memory should have huge pages.
 pub(super) fn are_wanted(shard: Shard, len: usize, purpose: Purpose) -> bool {
     huge_pages::are_allowed()
-        && LIMIT.held().saturating_add(len) > LEAST_HEAP
         && match purpose {
             Purpose::SmallBlocks => true,
             Purpose::Growth(filled) if filled >= HUGE_PAGE => true,
@@ -151,29 +151,49 @@ pub(super) fn within(memory: NonNull<[u8]>) -> Option<NonNull<[u8]>> {
     ))
 }
 
-/// # Safety
-/// The pages are whole huge ones in the chunk, and the caller's. They hold nothing of value.
-unsafe fn advise(chunk: Chunk, pages: NonNull<[u8]>) {
+/// Asks for huge pages in part of a chunk.
+fn advise(chunk: Chunk, pages: NonNull<[u8]>) {
     // Withdrawn advice leaves a mark, and only ranges with the same marks merge into one mapping.
     if !chunk.is_advised.swap(true, Relaxed) {
         huge_pages::advise(chunk.whole(), false);
     }
+    huge_pages::advise(pages, true);
+}
+
+/// # Safety
+/// The pages are whole huge ones in the chunk, and the caller's. They hold nothing of value.
+unsafe fn prepare(chunk: Chunk, pages: NonNull<[u8]>) {
     // A page table that is left from small pages would keep a huge one out, and this frees it.
     if chunk.has_released.load(Relaxed) {
         // SAFETY: passed on to the caller. Linux needs no commit afterwards.
         unsafe { os::purge(pages) };
     }
-    huge_pages::advise(pages, true);
+    advise(chunk, pages);
+}
+
+/// Hears that new slices were handed out. If they finish a huge page's worth of small pages, most of
+/// which are filled, those become one. In a chunk that has released memory, that could undo it.
+pub(super) fn promote(chunk: Chunk, new: &Range<usize>) {
+    let end = new.start.next_multiple_of(HUGE_PAGE_SLICES);
+    if end == new.start || end > new.end || chunk.has_released.load(Relaxed) {
+        return;
+    }
+    let page = chunk.memory(end - HUGE_PAGE_SLICES..end);
+    if huge_pages::are_allowed() && os::is_resident(page.cast().as_ptr(), HUGE_PAGE) == Some(true) {
+        advise(chunk, page);
+        huge_pages::collapse(page);
+        huge_pages::advise(page, false);
+    }
 }
 
 /// Faults in huge pages now.
 ///
 /// # Safety
-/// As for `advise`.
+/// As for `prepare`.
 pub(super) unsafe fn populate(chunk: Chunk, pages: NonNull<[u8]>) {
     // SAFETY: passed on to the caller.
     unsafe {
-        advise(chunk, pages);
+        prepare(chunk, pages);
         for page in (0..pages.len()).step_by(HUGE_PAGE).map(|offset| pages.cast::<u8>().add(offset))
         {
             annotate::with_access(page, 1, || page.write_volatile(0));
@@ -185,11 +205,11 @@ pub(super) unsafe fn populate(chunk: Chunk, pages: NonNull<[u8]>) {
 /// Lets huge pages be faulted in as a large block is filled.
 ///
 /// # Safety
-/// As for `advise`. `note_free` hears of the pages before they are vacant again.
+/// As for `prepare`. `note_free` hears of the pages before they are vacant again.
 pub(super) unsafe fn offer(chunk: Chunk, pages: NonNull<[u8]>) {
     let forecast = Shard::from_byte(chunk.shard).entry(&FORECASTS);
     // SAFETY: passed on to the caller.
-    unsafe { advise(chunk, pages) };
+    unsafe { prepare(chunk, pages) };
     let packed = pages.cast::<u8>().as_ptr().wrapping_add(pages.len() / HUGE_PAGE);
     let unused = forecast.advised.iter().find(|place| place.load(Relaxed).is_null());
     let place = unused

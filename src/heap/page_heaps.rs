@@ -5,7 +5,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use super::address_map::SLICE;
 use super::chunks;
 use super::empty_chunks::EmptyChunks;
-use super::huge_pages::{self, HUGE_PAGE, LONG, Purpose};
+use super::huge_pages::{self, HUGE_PAGE, HUGE_PAGE_SLICES, LONG, Purpose};
 use super::ledger::{self, LIMIT};
 use super::retention::{Retention, Usage, epoch};
 use super::shards::{LockKind, MOST_SHARDS, Shard, Trip, locked};
@@ -88,7 +88,8 @@ pub(super) fn has_resident(shard: Shard) -> bool {
     shard.entry(&SHARED).long_resident_slices.load(Relaxed) > 0
 }
 
-/// A run that has physical memory already, from any shard.
+/// A run that has physical memory already, from any shard. Above the limit there is none, so that
+/// it is released.
 #[inline]
 pub(super) fn take_resident(slices: usize, trip: &Trip) -> Option<Taken> {
     if LIMIT.is_exceeded() {
@@ -138,7 +139,7 @@ enum Refusal {
 /// Takes the site that `find` gives, and gets physical memory for what has none.
 fn take_at(
     shard: Shard,
-    (purpose, wants_huge): (Purpose, bool),
+    (purpose, mut wants_huge): (Purpose, bool),
     trip: &Trip,
     find: impl FnOnce(&PageHeap) -> Option<Site>,
 ) -> Result<Taken, Refusal> {
@@ -148,6 +149,8 @@ fn take_at(
         if LIMIT.is_exceeded() || !LIMIT.charge(released * SLICE.bytes()) {
             return Err(Refusal::NoMemory);
         }
+        // Small programs, and threads that need little, stay small.
+        wants_huge &= pages.usage().used + site.range().len() > HUGE_PAGE_SLICES;
         pages.retention.note_taken(site.range().len(), released, trip.now);
         // SAFETY: each site was just found.
         unsafe {
@@ -185,6 +188,7 @@ fn take_at(
             with_pages(shard, |pages| pages.heap.put(surplus, Vacancy::Resident(epoch(trip.now))));
         }
     }
+    huge_pages::promote(chunk, &taken.released);
     ledger::note_peak();
     huge_pages::note_use(shard, new, purpose, huge.is_some());
     if !os::PURGE_ZEROES && chunk.has_released.load(Relaxed) {
@@ -195,10 +199,9 @@ fn take_at(
 
 /// What a short run that ends inside a huge page needs beyond itself to have all of that page.
 fn rest_of_huge_page(Taken { run, released, .. }: &Taken) -> Option<Site> {
-    const SLICES: usize = SLICE.within(HUGE_PAGE);
     let end = run.range().end;
-    let rest = Some(end.next_multiple_of(SLICES) - end).filter(|&rest| rest > 0)?;
-    let is_untouched = released.end == end && released.start + SLICES <= end + rest;
+    let rest = Some(end.next_multiple_of(HUGE_PAGE_SLICES) - end).filter(|&rest| rest > 0)?;
+    let is_untouched = released.end == end && released.start + HUGE_PAGE_SLICES <= end + rest;
     let is_short = released.len() < SLICE.within(LONG);
     Site::after(*run, rest)
         .filter(|site| is_untouched && is_short && site.released_slices() == rest)

@@ -56,7 +56,7 @@ impl PoolAlloc {
     /// Allows or forbids transparent huge pages on Linux, from now on. They are allowed by default,
     /// and never if the environment has `BLOCKPOOL_HUGE_PAGES=0`.
     ///
-    /// They are used only once the heap has passed 4 MiB, so a call early in `main` is in time.
+    /// They are used only once the heap has passed 2 MiB, so a call early in `main` is in time.
     pub fn set_huge_pages(&self, allowed: bool) {
         huge_pages::allow(allowed);
     }

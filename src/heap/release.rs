@@ -3,7 +3,7 @@
 use core::time::Duration;
 
 use super::address_map::SLICE;
-use super::huge_pages::HUGE_PAGE;
+use super::huge_pages::{HUGE_PAGE, HUGE_PAGE_SLICES};
 use super::page_heaps::{self, Pages, with_pages};
 use super::retention::Retention;
 use super::shards::{Shard, Trip};
@@ -13,7 +13,6 @@ use crate::span::Run;
 /// A step starts nothing new after this long, or after this many pieces of work.
 const STEP_TIME: Duration = Duration::from_micros(1200);
 const STEP_PIECES: usize = 256;
-const HUGE_PAGE_SLICES: usize = SLICE.within(HUGE_PAGE);
 /// One call releases at most this much, which takes about half a millisecond in small pages.
 pub(super) const PIECE_BYTES: usize = 2 * HUGE_PAGE;
 const PIECE_SLICES: usize = SLICE.within(PIECE_BYTES);

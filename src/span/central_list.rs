@@ -197,6 +197,10 @@ pub(crate) struct Loan {
 
 #[cfg(feature = "std")]
 impl Loan {
+    pub(crate) fn chunk(&self) -> super::Chunk {
+        self.span.0.chunk()
+    }
+
     /// Each stretch of pages that holds no block in use.
     pub(crate) fn stretches(&self) -> impl Iterator<Item = NonNull<[u8]>> {
         let mut left = self.pages;

@@ -77,6 +77,17 @@ pub(crate) fn advise(_memory: NonNull<[u8]>, _wanted: bool) {
     }
 }
 
+/// Has the kernel move a huge page's worth of small pages into one now. It is no access.
+pub(crate) fn collapse(_page: NonNull<[u8]>) {
+    #[cfg(target_os = "linux")]
+    {
+        // The libc crate has this only for glibc. Kernels before 6.1 refuse it.
+        const MADV_COLLAPSE: libc::c_int = 25;
+        // SAFETY: the advice does not change the contents of memory.
+        super::call(|| unsafe { libc::madvise(_page.as_ptr().cast(), _page.len(), MADV_COLLAPSE) });
+    }
+}
+
 /// Asks for huge pages under a block of glibc's, if that has a mapping of its own.
 ///
 /// Advice on less than the whole mapping would split it and so defeat `mremap`, and advice on

@@ -169,8 +169,8 @@ pub(crate) unsafe fn discard(memory: NonNull<[u8]>) -> bool {
     is_granted(Request::Purge(memory.len())) && call(|| unsafe { platform::discard(memory) })
 }
 
-/// Whether most of the few pages from `start` on, up to `len` bytes, have physical memory. `None` if
-/// the system does not say. It is no access, so any address will do.
+/// Whether most of `len` bytes, or of their first 512 pages, have physical memory. `None` if the system
+/// does not say. It is no access, so any address will do.
 pub(crate) fn is_resident(start: *const u8, len: usize) -> Option<bool> {
     call(|| platform::is_resident(start, len))
 }

@@ -79,13 +79,13 @@ mod system {
     pub use purge as discard;
 
     pub fn is_resident(start: *const u8, len: usize) -> Option<bool> {
-        let (mut pages, page) = ([0u8; 16], page_size());
+        let (mut pages, page) = ([0u8; 512], page_size());
         let count = (len / page).clamp(1, pages.len());
         let start = start.cast_mut().map_addr(|address| address & !(page - 1));
         // SAFETY: there is a byte for each page, and the call fails on memory that is not mapped.
         let is_known =
             unsafe { libc::mincore(start.cast(), count * page, pages.as_mut_ptr()) } == 0;
-        is_known.then(|| pages.iter().filter(|&&page| page & 1 == 1).count() * 4 >= count * 3)
+        is_known.then(|| pages[..count].iter().filter(|&&page| page & 1 == 1).count() > count / 2)
     }
 }
 
