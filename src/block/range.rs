@@ -105,26 +105,19 @@ pub(crate) fn unlikely() {}
 
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
-
     use super::*;
 
-    proptest! {
-        #![proptest_config(ProptestConfig {
-            rng_seed: proptest::test_runner::RngSeed::Fixed(1),
-            failure_persistence: None,
-            cases: 4096,
-            ..ProptestConfig::default()
-        })]
-
-        #[test]
-        fn the_quotient_agrees_with_division(bytes in 1..5000usize, near: u16, far: usize) {
-            for offset in [usize::from(near), far, far / bytes * bytes, !usize::from(near)] {
+    #[test]
+    fn the_quotient_agrees_with_division() {
+        for bytes in 1..5000usize {
+            let far = bytes.wrapping_mul(0x9e37_79b9_7f4a_7c15_u64 as usize);
+            let near = (0..300).flat_map(|n| [n, !n, n * bytes, n * bytes + n]);
+            for offset in near.chain([far, far / bytes * bytes]) {
                 let quotient = Stride::new(bytes).exact_quotient(offset.wrapping_add(far), far);
                 if offset % bytes == 0 {
-                    prop_assert_eq!(quotient, offset / bytes);
+                    assert_eq!(quotient, offset / bytes);
                 } else {
-                    prop_assert!(quotient > usize::MAX / bytes);
+                    assert!(quotient > usize::MAX / bytes, "{offset} in blocks of {bytes}");
                 }
             }
         }

@@ -196,8 +196,6 @@ impl Recorder {
 mod tests {
     use std::collections::BTreeMap;
 
-    use proptest::prelude::*;
-
     use super::*;
 
     fn snapshot(recorder: &Recorder, now: Duration) -> Snapshot {
@@ -209,28 +207,31 @@ mod tests {
         copy
     }
 
-    proptest! {
-        /// The model brings every stack up to date at every step, one microsecond apart.
-        #[test]
-        fn lazy_sums_equal_eager_ones(
-            steps in prop::collection::vec((0..12usize, 1..5usize, 0..4usize), 0..200)
-        ) {
+    /// The model brings every stack up to date at every step, one microsecond apart.
+    #[test]
+    fn lazy_sums_equal_eager_ones() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for count in 0..256 {
+            let step = |_| (random.usize(..12), random.usize(1..5), random.usize(..4));
+            let steps = std::vec::Vec::from_iter((0..count).map(step));
             let mut recorder = Recorder::new(ProfileOptions::new().interval(1));
             let (mut live, mut model) = (BTreeMap::new(), [Counts::default(); 4]);
             let mut peak = 0;
             for (step, &(address, size, depth)) in steps.iter().enumerate() {
                 let now = Duration::from_micros(step as u64);
                 if let Some((weight, depth)) = live.remove(&address) {
-                    prop_assert!(recorder.remove(address, now).is_some());
+                    assert!(recorder.remove(address, now).is_some());
                     let counts: &mut Counts = &mut model[depth];
                     counts.live = counts.live + -(weight as Weight);
                 } else {
-                    prop_assert!(recorder.remove(address, now).is_none());
+                    assert!(recorder.remove(address, now).is_none());
                     let sample = recorder.allocate(address, size, &[7, 7, 7][..depth]);
-                    prop_assert!(recorder.insert(sample, now));
-                    let (weight, counts) = (Weight::of_sample(size, recorder.odds), &mut model[depth]);
+                    assert!(recorder.insert(sample, now));
+                    let (weight, counts) =
+                        (Weight::of_sample(size, recorder.odds), &mut model[depth]);
                     live.insert(address, (weight, depth));
-                    (counts.live, counts.allocated) = (counts.live + weight, counts.allocated + weight);
+                    (counts.live, counts.allocated) =
+                        (counts.live + weight, counts.allocated + weight);
                     if counts.live.bytes >= counts.most.bytes {
                         counts.most = counts.live;
                     }
@@ -243,10 +244,10 @@ mod tests {
                 model.iter_mut().for_each(|counts| counts.lifetimes += counts.live.blocks());
             }
             let copy = snapshot(&recorder, Duration::from_micros(steps.len() as u64));
-            prop_assert_eq!(copy.stacks.len(), model.iter().filter(|c| !c.is_empty()).count());
+            assert_eq!(copy.stacks.len(), model.iter().filter(|c| !c.is_empty()).count());
             for (stack, counts) in copy.stacks() {
                 let lifetimes = counts.lifetimes.round();
-                prop_assert_eq!(Counts { lifetimes, ..counts }, model[stack.len()]);
+                assert_eq!(Counts { lifetimes, ..counts }, model[stack.len()]);
             }
         }
     }
