@@ -15,7 +15,7 @@ use super::{address_map, central_lists, pulse, sweep, thread};
 use crate::block::{SizeClass, annotate};
 use crate::profile::{Profile, ProfileOptions, session};
 use crate::route::{Interface, RawAlloc, Zeroing};
-use crate::sample::unwind;
+use crate::sample::{Odds, unwind};
 
 impl PoolAlloc {
     /// Begins an empty heap profile, in place of any earlier one. All threads take part.
@@ -77,7 +77,7 @@ pub(crate) fn profiled<A>(allocator: &A) -> &Profiled<A> {
 
 #[inline(always)]
 fn small_class(layout: Layout) -> Option<SizeClass> {
-    SizeClass::of(layout, SizeClass::SMALL_MAX).filter(|_| layout.size() <= SizeClass::SMALL_MAX)
+    (layout.size() <= SizeClass::SMALL_MAX).then(|| SizeClass::of(layout, SizeClass::SMALL_MAX))?
 }
 
 /// Whether a block that has just been through the fast path becomes a sample.
@@ -134,6 +134,20 @@ impl<A: Profilable> Profiled<A> {
     fn may_go_fast(layout: Layout) -> bool {
         !A::IS_THE_HEAP || small_class(layout).is_some()
     }
+
+    /// A reallocation may not touch the cache at all, so each one gets a draw of its own.
+    ///
+    /// # Safety
+    /// As for `sample`.
+    #[inline(always)]
+    unsafe fn draw_for(memory: NonNull<[u8]>, layout: Layout) -> NonNull<[u8]> {
+        let picks = |odds: Odds| odds.picks_among(layout.size(), 1);
+        if !(A::IS_THE_HEAP && session::odds().is_some_and(picks)) {
+            return memory;
+        }
+        // SAFETY: passed on to the caller.
+        unsafe { sample(memory, layout) }
+    }
 }
 
 // SAFETY: the blocks are the allocator's, or else the heap's in exchange for one of the same class.
@@ -188,12 +202,15 @@ unsafe impl<A: Profilable> RawAlloc for Profiled<A> {
         new: Layout,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
-        let is_observed = A::IS_THE_HEAP && session::has_begun();
-        // SAFETY: passed on to the caller.
-        (!is_observed).then(|| unsafe { self.0.reallocate_fast(ptr, old, new, via) })?
+        if !(Self::may_go_fast(old) && Self::may_go_fast(new)) {
+            return None;
+        }
+        // SAFETY: passed on to the caller, and a block that comes back has the new layout.
+        unsafe {
+            self.0.reallocate_fast(ptr, old, new, via).map(|memory| Self::draw_for(memory, new))
+        }
     }
 
-    /// A reallocation may not touch the cache at all, so each one gets a draw.
     #[inline(never)]
     unsafe fn reallocate_slow(
         &self,
@@ -212,8 +229,7 @@ unsafe impl<A: Profilable> RawAlloc for Profiled<A> {
                 forgotten?.restore();
                 return None;
             };
-            let is_picked = session::odds().is_some_and(|odds| odds.picks_among(new.size(), 1));
-            Some(if is_picked { sample(memory, new) } else { memory })
+            Some(Self::draw_for(memory, new))
         }
     }
 }
