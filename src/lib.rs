@@ -70,7 +70,3 @@ pub mod __testing {
 #[doc = include_str!("../docs/pools.md")]
 #[doc = include_str!("../docs/misuse.md")]
 struct Manual;
-
-#[cfg(all(doctest, feature = "profile"))]
-#[doc = include_str!("../docs/profiling.md")]
-struct ProfilingManual;
