@@ -67,7 +67,7 @@ impl Model {
         unsafe {
             let floor = NonNull::new(model.slots.get()).unwrap().cast::<Block>().add(1);
             model.stack().set(floor, 0, BLOCKS + 1);
-            assert!((0..CACHED).all(|number| model.stack().push(block(number), |_| ())));
+            assert!((0..CACHED).all(|number| model.stack().push(block(number))));
         }
         model
     }
@@ -109,8 +109,9 @@ fn race(steps: [Step; 3], taker_fence: fn()) {
                 match step {
                     Step::Allocate => held.extend(model.stack().pop().map(|got| model.touch(got))),
                     Step::Free => {
-                        let touch = |block| _ = model.touch(block);
-                        held.pop_if(|&mut last| model.stack().push(block(last), touch));
+                        held.pop_if(|&mut last| {
+                            model.stack().push(block(model.touch(block(last))))
+                        });
                     }
                 }
             }

@@ -22,6 +22,11 @@ fn double_free(block: Block, class: SizeClass) -> Fault {
     Fault::new(MisuseKind::DoubleFree, block.address()).in_blocks_of(class.size())
 }
 
+#[inline(always)]
+fn plain_block(address: usize, class: SizeClass) -> Option<Block> {
+    address_map::any_tag(address)?.plain_block_at(address, class)
+}
+
 /// The checks that take no lock.
 #[inline(always)]
 fn locate(address: usize, fit: Option<Fit>) -> Result<Place, Fault> {
@@ -57,19 +62,25 @@ unsafe impl Cached for PoolAlloc {
             let block = thread.cache.pop(class)?;
             if thread.pulse.is_due() {
                 unlikely();
-                return Some(block).filter(|&block| !thread.cache.push(class, block, |_| ()));
+                return Some(block).filter(|&block| !thread.cache.push(class, block));
             }
             Some(block)
         }
     }
 
     #[inline(always)]
-    unsafe fn push(&self, address: usize, class: SizeClass, last_use: impl FnOnce(Block)) -> bool {
-        let block =
-            address_map::any_tag(address).and_then(|tag| tag.plain_block_at(address, class));
+    fn peek(&self, address: usize, class: SizeClass) -> Option<Block> {
+        // SAFETY: it is this thread's cache.
+        plain_block(address, class)
+            .filter(|&block| unsafe { thread::current().cache.accepts(class, block) })
+    }
+
+    #[inline(always)]
+    unsafe fn push(&self, address: usize, class: SizeClass) -> bool {
         // SAFETY: it is this thread's cache. The tag vouches for the class and the heap, and the
         // caller for the rest.
-        block.is_some_and(|block| unsafe { thread::current().cache.push(class, block, last_use) })
+        plain_block(address, class)
+            .is_some_and(|block| unsafe { thread::current().cache.push(class, block) })
     }
 }
 

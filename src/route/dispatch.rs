@@ -5,8 +5,8 @@ use core::ptr::NonNull;
 
 use super::fallback;
 use super::pooled::{Place, Pooled, Request, Served};
-use super::raw::{Interface, RawAlloc, Zeroing};
-use crate::block::{Block, annotate};
+use super::raw::{Interface, RawAlloc, Zeroing, deallocate_outlined};
+use crate::block::{Block, annotate, unlikely};
 use crate::report::Fault;
 
 /// The part of a block that its new owner may use.
@@ -253,7 +253,7 @@ unsafe impl<P: Pooled> RawAlloc for P {
     #[inline(always)]
     unsafe fn deallocate_fast(&self, ptr: *mut u8, layout: Layout) -> bool {
         // SAFETY: passed on to the caller.
-        let push = |(class, _)| unsafe { self.push(ptr.addr(), class, |_| ()) };
+        let push = |(class, _)| unsafe { self.push(ptr.addr(), class) };
         !annotate::ACTIVE && self.cached_class(layout).is_some_and(push)
     }
 
@@ -272,7 +272,6 @@ unsafe impl<P: Pooled> RawAlloc for P {
         }
     }
 
-    /// Moves a block from one class to another, with one check for both the copy and the free.
     #[inline(always)]
     unsafe fn reallocate_fast(
         &self,
@@ -282,18 +281,18 @@ unsafe impl<P: Pooled> RawAlloc for P {
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
         let ((from, _), (to, size)) = (self.cached_class(old)?, self.cached_class(new)?);
-        if annotate::ACTIVE || from == to {
-            return None;
+        let block = self.peek(ptr.addr(), from).filter(|_| !annotate::ACTIVE)?;
+        if from == to {
+            return Some(usable(block, size, new, via));
         }
         let moved = self.pop(to)?;
         // SAFETY: the old block has passed the checks and the new one was just taken, so they are
-        // disjoint, and each holds the smaller size. If the old one is declined, the new one goes back.
+        // disjoint, and each holds the smaller size. The caller gives the old one up.
         unsafe {
-            let len = old.size().min(new.size());
-            let copy = |block: Block| block.start().copy_to_nonoverlapping(moved.start(), len);
-            if !self.push(ptr.addr(), from, copy) {
-                put_back(self, moved, new);
-                return None;
+            block.start().copy_to_nonoverlapping(moved.start(), old.size().min(new.size()));
+            if !self.push(ptr.addr(), from) {
+                unlikely();
+                deallocate_outlined(ptr, old.size(), old.align(), self, via);
             }
         }
         Some(usable(moved, size, new, via))
@@ -310,13 +309,4 @@ unsafe impl<P: Pooled> RawAlloc for P {
         // SAFETY: passed on to the caller.
         unsafe { reallocate(self, ptr, old, new, via) }
     }
-}
-
-/// # Safety
-/// The block was just taken for the layout, and has not been used.
-#[cold]
-#[inline(never)]
-unsafe fn put_back(pool: &impl Pooled, block: Block, layout: Layout) {
-    // SAFETY: passed on to the caller.
-    unsafe { pool.deallocate(block.start().as_ptr(), layout, Interface::GlobalAlloc) };
 }

@@ -57,17 +57,14 @@ pub unsafe trait Cached {
 
     fn pop(&self, class: Self::CachedClass) -> Option<Block>;
 
-    /// Checks a free and takes the block back. In between, a pool of several classes gives the block to
-    /// `last_use`.
+    /// The block at `address`, if `push` would take it.
+    fn peek(&self, address: usize, class: Self::CachedClass) -> Option<Block>;
+
+    /// Checks a free, and takes the block back.
     ///
     /// # Safety
-    /// As for `Pooled::give`, and `last_use` does not call the pool.
-    unsafe fn push(
-        &self,
-        address: usize,
-        class: Self::CachedClass,
-        last_use: impl FnOnce(Block),
-    ) -> bool;
+    /// As for `Pooled::give`.
+    unsafe fn push(&self, address: usize, class: Self::CachedClass) -> bool;
 }
 
 /// A pool of blocks in classes. No method unwinds.

@@ -157,7 +157,7 @@ unsafe fn allocate_outlined(
 /// # Safety
 /// As for `RawAlloc::deallocate`, with the parts of a layout.
 #[inline(never)]
-unsafe fn deallocate_outlined(
+pub(super) unsafe fn deallocate_outlined(
     ptr: *mut u8,
     size: usize,
     align: usize,

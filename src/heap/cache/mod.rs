@@ -108,14 +108,17 @@ impl Cache {
     /// # Safety
     /// As for `Stack::push`, and the block is this heap's.
     #[inline(always)]
-    pub(super) unsafe fn push(
-        &self,
-        class: SizeClass,
-        block: Block,
-        last_use: impl FnOnce(Block),
-    ) -> bool {
+    pub(super) unsafe fn push(&self, class: SizeClass, block: Block) -> bool {
         // SAFETY: passed on to the caller.
-        unsafe { self.stack(class).push(block, last_use) }
+        unsafe { self.stack(class).push(block) }
+    }
+
+    /// # Safety
+    /// The caller is the owner.
+    #[inline(always)]
+    pub(super) unsafe fn accepts(&self, class: SizeClass, block: Block) -> bool {
+        // SAFETY: passed on to the caller.
+        unsafe { self.stack(class).slot_for(block).is_some() }
     }
 
     /// Whether the block is the one that was freed last.

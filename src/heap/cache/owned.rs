@@ -156,7 +156,7 @@ impl Owned<'_> {
                 central_lists::give(class, oldest, trip);
             }
             self.lay_out(class, keep, trip);
-            if !self.stack(class).push(block, |_| ()) {
+            if !self.stack(class).push(block) {
                 central_lists::give(class, &mut [block], trip);
                 given_back += 1;
             }

@@ -58,26 +58,28 @@ impl Stack<'_> {
         }
     }
 
-    /// Fails, and changes nothing, if there is no room or the block may be the one pushed last.
-    /// Otherwise `last_use` gets the block before any other thread can.
+    /// Where `push` would put the block. `None` if there is no room, or it may be the one pushed last.
     ///
     /// # Safety
-    /// The caller is the owner, and gives up the block, which is of the stack's class. `last_use` does
-    /// not use the stack.
+    /// The caller is the owner.
     #[inline(always)]
-    pub(super) unsafe fn push(self, block: Block, last_use: impl FnOnce(Block)) -> bool {
+    pub(super) unsafe fn slot_for(self, block: Block) -> Option<*mut Block> {
         let top = self.top.load(Relaxed);
-        // SAFETY: below the ceiling, `top` is the owner's slot and the one before it is readable.
+        // SAFETY: below the ceiling, the slot before `top` is readable.
+        let is_newest = || unsafe { top.sub(1).cast::<*mut u8>().read() } == block.start().as_ptr();
+        (top < self.ceiling.load(Relaxed) && !is_newest()).then_some(top)
+    }
+
+    /// # Safety
+    /// The caller is the owner, and gives up the block, which is of the stack's class.
+    #[inline(always)]
+    pub(super) unsafe fn push(self, block: Block) -> bool {
+        // SAFETY: this is the owner, whose slot it is to write.
         unsafe {
-            if top >= self.ceiling.load(Relaxed)
-                || top.sub(1).cast::<*mut u8>().read() == block.start().as_ptr()
-            {
-                return false;
-            }
+            let Some(top) = self.slot_for(block) else { return false };
             top.write(block);
+            self.top.store(top.add(1), Release);
         }
-        last_use(block);
-        self.top.store(top.wrapping_add(1), Release);
         true
     }
 

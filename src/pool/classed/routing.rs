@@ -29,9 +29,14 @@ unsafe impl<P: Exclusion, B: Backing> Cached for ClassedPool<P, B> {
     }
 
     #[inline(always)]
-    unsafe fn push(&self, address: usize, class: SizeClass, last_use: impl FnOnce(Block)) -> bool {
+    fn peek(&self, address: usize, class: SizeClass) -> Option<Block> {
+        self.shard.with(|shard| shard.peek(address, class))
+    }
+
+    #[inline(always)]
+    unsafe fn push(&self, address: usize, class: SizeClass) -> bool {
         // SAFETY: passed on to the caller.
-        self.shard.with(|shard| unsafe { shard.push(address, class, last_use) })
+        self.shard.with(|shard| unsafe { shard.push(address, class) })
     }
 }
 

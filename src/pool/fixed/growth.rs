@@ -40,7 +40,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
         vacant.into_iter().flatten().for_each(|chunk| self.chunks.unlink(chunk));
         while let Some(block) = drained.pop() {
             // SAFETY: the block is ours. Those of the unlinked chunks are declined.
-            unsafe { self.push(block.address(), (), |_| ()) };
+            unsafe { self.push(block.address(), ()) };
         }
         // SAFETY: these chunks are unlinked, and none of their blocks is live or on the stack.
         vacant.into_iter().flatten().map(|chunk| unsafe { self.release(chunk) }).sum()

@@ -238,7 +238,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
     pub unsafe fn free_block(&self, ptr: *mut u8) -> Result<(), MisuseKind> {
         // SAFETY: passed on to the caller.
         unsafe {
-            if !annotate::ACTIVE && self.push(ptr.addr(), (), |_| ()) {
+            if !annotate::ACTIVE && self.push(ptr.addr(), ()) {
                 return Ok(());
             }
             self.free_block_slow(ptr)

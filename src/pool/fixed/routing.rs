@@ -69,9 +69,16 @@ unsafe impl<P: Threading, B: Backing> Cached for FixedPool<P, B> {
         self.free.take(&self.chunks)
     }
 
-    /// With one class nothing is ever moved, so there is no last use.
     #[inline(always)]
-    unsafe fn push(&self, address: usize, (): (), _: impl FnOnce(Block)) -> bool {
+    fn peek(&self, address: usize, (): ()) -> Option<Block> {
+        self.chunks
+            .find(address)
+            .filter(|&slot| self.free.check(slot).is_ok())
+            .map(|slot| slot.block)
+    }
+
+    #[inline(always)]
+    unsafe fn push(&self, address: usize, (): ()) -> bool {
         let slot = self.chunks.find(address);
         // SAFETY: passed on to the caller.
         slot.is_some_and(|slot| unsafe { self.free.push(slot, &self.chunks) }.is_ok())

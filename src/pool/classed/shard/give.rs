@@ -29,21 +29,22 @@ impl Shard {
         Tag::diagnose(address, self.slice(), |address| self.tag(address))
     }
 
+    /// The block at `address`, if it passes the checks and its cache has room for it.
+    #[inline(always)]
+    pub(crate) fn peek(&self, address: usize, class: SizeClass) -> Option<Block> {
+        let cache = class.entry(&self.caches);
+        let block = self.hinted_tag(address)?.block_at(address, Fit::Class(class));
+        block.filter(|&block| !cache.is_full() && cache.newest() != Some(block))
+    }
+
     /// # Safety
     /// As for `Cached::push`.
     #[inline(always)]
-    pub(crate) unsafe fn push(
-        &self,
-        address: usize,
-        class: SizeClass,
-        last_use: impl FnOnce(Block),
-    ) -> bool {
-        let cache = class.entry(&self.caches);
-        let block =
-            self.hinted_tag(address).and_then(|tag| tag.block_at(address, Fit::Class(class)));
-        let block = block.filter(|&block| !cache.is_full() && cache.newest() != Some(block));
+    pub(crate) unsafe fn push(&self, address: usize, class: SizeClass) -> bool {
         // SAFETY: the tag vouches for the class and the pool, and the caller for the rest.
-        block.inspect(|&block| last_use(block)).map(|block| unsafe { cache.push(block) }).is_some()
+        self.peek(address, class)
+            .map(|block| unsafe { class.entry(&self.caches).push(block) })
+            .is_some()
     }
 
     /// # Safety
