@@ -2,14 +2,14 @@
 
 pub(crate) const CACHE_LINE: usize = 64;
 
-/// Starts loading a cache line. It is no access, so any address will do, whoever owns it.
+/// Starts loading a cache line to write to it, which takes it from any other processor that has read it.
+/// It is no access, so any address will do, whoever owns it.
 #[inline(always)]
 pub(crate) fn prefetch(_address: *const u8) {
-    // SAFETY: the instruction is in every x86-64, and never faults.
-    #[cfg(all(target_arch = "x86_64", target_feature = "sse"))]
+    // SAFETY: no address makes it fault. Intel's processors from the Core 2 to Haswell ignore it.
+    #[cfg(target_arch = "x86_64")]
     unsafe {
-        use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(_address.cast());
+        core::arch::asm!("prefetchw [{}]", in(reg) _address, options(nostack, readonly, preserves_flags));
     }
     // SAFETY: the instruction never faults.
     #[cfg(target_arch = "aarch64")]
