@@ -133,7 +133,7 @@ impl Cache {
 
     #[inline]
     pub(super) fn blocks(&self, class: SizeClass) -> usize {
-        self.stack(class).len().min(room::MOST_BLOCKS)
+        self.stack(class).len().min(room::MOST_BLOCKS.into())
     }
 
     pub(super) fn is_claimed(&self) -> bool {

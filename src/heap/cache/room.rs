@@ -1,6 +1,6 @@
 //! How many blocks of each class a cache may hold.
 //!
-//! Each time a class runs out or fills up, its *room* grows by a small step, as far as one batch. When
+//! Each time a class runs out or fills up, its *room* grows by a small step, up to a small bound. When
 //! it runs out, it also earns room for the blocks that it has given back, since it could have reused
 //! those. Each period a cache gives back its blocks and half its room, and it may grow only while its
 //! room is less than what is left of one budget for the whole process.
@@ -11,14 +11,15 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::block::SizeClass;
 use crate::memory::os;
 
-const BUDGET_PER_PROCESSOR: usize = 8 << 20;
+const BUDGET_PER_PROCESSOR: usize = 16 << 20;
 /// A cache may have this much whatever is left of the budget.
 const ALWAYS_ALLOWED: usize = 32 << 10;
-const MOST_BYTES: usize = 1 << 20;
-pub(super) const MOST_BLOCKS: usize = 2048;
+pub(super) const MOST_BLOCKS: u16 = 2048;
 /// The most that moves to or from a central list at once, unless the class has earned more.
 const BATCH_BYTES: usize = 64 << 10;
 const BATCH_BLOCKS: usize = 256;
+/// How far frees alone can raise the room. It only saves trips, and may never be reused.
+const UNEARNED_BYTES: usize = 16 << 10;
 /// Equal steps make a batch grow with the square root of the traffic, which balances the cost of the
 /// trips against that of the memory.
 const STEP_BYTES: usize = 1 << 10;
@@ -33,8 +34,8 @@ struct Limits {
     trips_per_step: u16,
     // The rest are numbers of blocks.
     step: u16,
+    unearned: u16,
     batch: u16,
-    most: u16,
 }
 
 #[inline]
@@ -43,7 +44,7 @@ fn limits(class: SizeClass) -> Limits {
         (if bytes / size < most { bytes / size } else { most }) as u16
     }
     const LIMITS: &[Limits; SizeClass::COUNT] = &{
-        let mut all = [Limits { trips_per_step: 0, step: 0, batch: 0, most: 0 }; _];
+        let mut all = [Limits { trips_per_step: 0, step: 0, unearned: 0, batch: 0 }; _];
         let mut index = 0;
         while index < all.len() {
             let size = SizeClass::ALL[index].size();
@@ -51,8 +52,8 @@ fn limits(class: SizeClass) -> Limits {
             all[index] = Limits {
                 trips_per_step: trips_per_step as u16,
                 step: blocks(trips_per_step * STEP_BYTES, size, STEP_BLOCKS),
+                unearned: blocks(UNEARNED_BYTES, size, BATCH_BLOCKS),
                 batch: blocks(BATCH_BYTES, size, BATCH_BLOCKS),
-                most: blocks(MOST_BYTES, size, MOST_BLOCKS),
             };
             index += 1;
         }
@@ -108,8 +109,8 @@ impl History {
     #[inline]
     pub(super) fn after_running_out(&self, class: SizeClass, room: u16) -> u16 {
         let (limits, given_back) = (limits(class), self.given_back.take());
-        let reused = if given_back <= limits.most { given_back } else { 0 };
-        (self.step(limits, room, 2 * limits.batch) + reused).min(limits.most)
+        let reused = if given_back <= MOST_BLOCKS { given_back } else { 0 };
+        (self.step(limits, room, 2 * limits.batch) + reused).min(MOST_BLOCKS)
     }
 
     /// The room that a class deserves, now that it is full. One that has given back more than it could
@@ -117,8 +118,12 @@ impl History {
     #[inline]
     pub(super) fn after_filling_up(&self, class: SizeClass, room: u16) -> u16 {
         let limits = limits(class);
-        let is_only_freeing = self.given_back.get() > limits.most;
-        self.step(limits, if is_only_freeing { room.min(limits.batch) } else { room }, limits.batch)
+        let is_only_freeing = self.given_back.get() > MOST_BLOCKS;
+        self.step(
+            limits,
+            if is_only_freeing { room.min(limits.batch) } else { room },
+            limits.unearned,
+        )
     }
 }
 
