@@ -1,7 +1,7 @@
 //! Each shard's central lists, which stand between the thread caches and the page heaps.
 
 use core::mem::MaybeUninit;
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::address_map::{self, SLICE};
 use super::huge_pages::Purpose;
@@ -18,12 +18,12 @@ const PLENTY_BYTES: usize = 64 << 10;
 #[repr(align(64))]
 struct Shared {
     list: Lock<CentralList>,
-    /// For other shards to read without the lock.
-    has_plenty: AtomicBool,
+    /// The list's free blocks, to be read without the lock.
+    free: AtomicUsize,
 }
 
 static SHARED: [[Shared; SizeClass::COUNT]; MOST_SHARDS] = [const {
-    [const { Shared { list: Lock::new(CentralList::new()), has_plenty: AtomicBool::new(false) } };
+    [const { Shared { list: Lock::new(CentralList::new()), free: AtomicUsize::new(0) } };
         SizeClass::COUNT]
 }; MOST_SHARDS];
 
@@ -45,7 +45,7 @@ pub(super) fn with_list<R>(
     let shared = shared(shard, class);
     locked(&shared.list, LockKind::CentralList, |list| {
         let result = section(list);
-        shared.has_plenty.store(list.free() * class.size() >= PLENTY_BYTES, Relaxed);
+        shared.free.store(list.free(), Relaxed);
         result
     })
 }
@@ -83,9 +83,12 @@ pub(super) fn fetch(
     blocks: &mut [MaybeUninit<Block>],
     trip: &Trip,
 ) -> Option<Fetched> {
-    // SAFETY: no span is added.
-    let mut take_from = |shard| unsafe { take(shard, class, None, blocks) };
-    if let Some(fetched) = take_from(trip.shard) {
+    let mut take_if_it_has = |least_bytes: usize, shard: Shard| {
+        let has = shared(shard, class).free.load(Relaxed) * class.size() >= least_bytes;
+        // SAFETY: no span is added.
+        has.then(|| unsafe { take(shard, class, None, blocks) })?
+    };
+    if let Some(fetched) = take_if_it_has(1, trip.shard) {
         return Some(fetched);
     }
     let slices = page_heaps::whole_pages(Span::slices_for(class, 1, SLICE));
@@ -93,14 +96,13 @@ pub(super) fn fetch(
         Some(taken) => taken,
         None => {
             let others = || trip.shard.and_others().filter(|shard| shard.is_for_threads());
-            let has_plenty = |shard: &Shard| shared(*shard, class).has_plenty.load(Relaxed);
-            if let Some(fetched) = others().filter(has_plenty).find_map(&mut take_from) {
+            if let Some(fetched) = others().find_map(|shard| take_if_it_has(PLENTY_BYTES, shard)) {
                 return Some(fetched);
             }
             let purpose = if class.is_small() { Purpose::SmallBlocks } else { Purpose::Buffer };
             match page_heaps::take_any(slices, purpose, trip) {
                 Some(taken) => taken,
-                None => return others().find_map(take_from),
+                None => return others().find_map(|shard| take_if_it_has(1, shard)),
             }
         }
     };

@@ -231,13 +231,16 @@ fn withdraw(packed: *mut u8) {
     }
 }
 
-/// Hears that part of a large block is about to be vacant, or a forwarded one to be freed.
+/// Hears that a large block is about to shrink or to be freed.
 pub(super) fn note_free(shard: Shard, memory: NonNull<[u8]>) {
     let forecast = shard.entry(&FORECASTS);
     let (start, end) = (memory.addr().get(), memory.addr().get() + memory.len());
     if (start..end).contains(&forecast.sample.load(Relaxed).addr()) {
         forecast.look_at_sample();
         forecast.sample.store(ptr::null_mut(), Relaxed);
+    }
+    if memory.len() < HUGE_PAGE {
+        return;
     }
     let overlaps =
         |pages: NonNull<[u8]>| pages.addr().get() < end && start < pages.addr().get() + pages.len();

@@ -64,20 +64,15 @@ pub(super) fn allocate(slices: usize, request: Request, trip: &Trip) -> Option<S
 }
 
 /// # Safety
-/// The run is part of a large block, whose owner gives it up.
-unsafe fn put(run: Run, trip: &Trip) {
-    huge_pages::note_free(page_heaps::shard_of(run), run.memory());
-    // SAFETY: passed on to the caller.
-    unsafe { page_heaps::put(run, true, trip) };
-}
-
-/// # Safety
 /// The block has passed the checks for this length, and the caller gives it up.
 pub(super) unsafe fn free(block: Block, slices: usize, trip: &Trip) {
     // SAFETY: passed on to the caller.
     unsafe {
         match address_map::tag(block.address()).and_then(|tag| counts(trip).end(tag, slices)) {
-            Some(run) => put(run, trip),
+            Some(run) => {
+                huge_pages::note_free(page_heaps::shard_of(run), run.memory());
+                page_heaps::put(run, true, trip);
+            }
             None => trip.faults.note(Fault::new(MisuseKind::DoubleFree, block.address())),
         }
     }
@@ -97,10 +92,9 @@ pub(super) unsafe fn resize(block: Block, old: usize, new: usize, trip: &Trip) -
             run.append(page_heaps::take_after(run, slices - run.slices(), purpose, trip)?.run);
         }
         counts(trip).resize(tag, old, new);
-        if new < old
-            && let Some(end) = run.split(slices)
-        {
-            put(end, trip);
+        if new < old && slices < run.slices() {
+            huge_pages::note_free(page_heaps::shard_of(run), run.memory());
+            run.split(slices).inspect(|&end| page_heaps::put(end, true, trip));
         }
     }
     Some(())

@@ -75,7 +75,8 @@ impl Shard {
     /// This shard, and then the others that are in use.
     #[inline]
     pub(super) fn and_others(self) -> impl Iterator<Item = Self> {
-        (self.0..IN_USE.load(Relaxed).max(self.0 + 1)).chain(0..self.0).map(Self)
+        let count = IN_USE.load(Relaxed).max(self.0 + 1);
+        (self.0..self.0 + count).map(move |nth| Self(if nth < count { nth } else { nth - count }))
     }
 }
 

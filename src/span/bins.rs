@@ -5,7 +5,7 @@ use core::cell::Cell;
 use super::list::List;
 use super::run::Run;
 
-const BINS: usize = u128::BITS as usize;
+const BINS: usize = 128;
 /// Lengths below twice this have a bin each. Above that, a doubling has so many.
 const STEPS: usize = 8;
 /// How many runs of the request's own bin are tried. Any run of a higher bin fits.
@@ -14,7 +14,7 @@ const TRIES: usize = 16;
 /// Invariant: `occupied` has a bit for each list that is not empty, and `slices` is their total.
 pub(super) struct Bins {
     lists: [List; BINS],
-    occupied: Cell<u128>,
+    occupied: [Cell<u64>; 2],
     slices: Cell<usize>,
 }
 
@@ -26,7 +26,11 @@ fn bin_of(slices: usize) -> usize {
 
 impl Bins {
     pub(super) const fn new() -> Self {
-        Self { lists: [const { List::new() }; BINS], occupied: Cell::new(0), slices: Cell::new(0) }
+        Self {
+            lists: [const { List::new() }; BINS],
+            occupied: [const { Cell::new(0) }; 2],
+            slices: Cell::new(0),
+        }
     }
 
     #[inline]
@@ -34,11 +38,17 @@ impl Bins {
         self.slices.get()
     }
 
+    /// It is stored in halves, which are quicker to change.
+    #[inline]
+    fn occupied(&self) -> u128 {
+        u128::from(self.occupied[1].get()) << 64 | u128::from(self.occupied[0].get())
+    }
+
     #[inline]
     pub(super) fn insert(&self, run: Run) {
         let bin = bin_of(run.slices());
         self.lists[bin].push_front(run);
-        self.occupied.update(|bits| bits | 1 << bin);
+        self.occupied[bin / 64].update(|bits| bits | 1 << (bin % 64));
         self.slices.update(|total| total + run.slices());
     }
 
@@ -48,7 +58,7 @@ impl Bins {
         let bin = bin_of(run.slices());
         self.lists[bin].remove(run);
         if self.lists[bin].first().is_none() {
-            self.occupied.update(|bits| bits & !(1 << bin));
+            self.occupied[bin / 64].update(|bits| bits & !(1 << (bin % 64)));
         }
         self.slices.update(|total| total - run.slices());
     }
@@ -57,16 +67,23 @@ impl Bins {
     pub(super) fn fit(&self, slices: usize) -> Option<Run> {
         let bin = bin_of(slices);
         self.lists[bin].iter().take(TRIES).find(|run| run.slices() >= slices).or_else(|| {
-            let higher = self.occupied.get() & (u128::MAX - 1) << bin;
+            let higher = self.occupied() & (u128::MAX - 1) << bin;
             self.lists.get(higher.trailing_zeros() as usize)?.first()
         })
+    }
+
+    /// A run of the highest bin.
+    #[cfg(feature = "std")]
+    #[inline]
+    pub(super) fn long_run(&self) -> Option<Run> {
+        self.lists.get(self.occupied().checked_ilog2()? as usize)?.first()
     }
 
     /// Every run, from the highest bin down.
     #[cfg(feature = "std")]
     #[inline]
     pub(super) fn longest_first(&self) -> impl Iterator<Item = Run> {
-        let mut left = self.occupied.get();
+        let mut left = self.occupied();
         let next_list = move || {
             let bin = left.checked_ilog2()?;
             left ^= 1 << bin;

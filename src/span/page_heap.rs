@@ -305,7 +305,7 @@ impl PageHeap {
     /// The length of one of the longest resident runs.
     #[inline]
     pub(crate) fn long_resident_slices(&self) -> usize {
-        self.resident.longest_first().next().map_or(0, Run::slices)
+        self.resident.long_run().map_or(0, Run::slices)
     }
 
     /// A site of any kind. It is built around a long resident run if one has room around it.
