@@ -111,6 +111,9 @@ pub(super) fn take_resident(slices: usize, trip: &Trip) -> Option<Taken> {
 
 /// A run from anywhere, a new chunk included.
 pub(super) fn take_any(slices: usize, purpose: Purpose, trip: &Trip) -> Option<Taken> {
+    if !trip.may_grow.get() {
+        return None;
+    }
     let home = if slices >= GATHERED { Shard::FIRST } else { trip.shard };
     let huge = huge_pages::are_wanted(home, slices * SLICE.bytes(), purpose);
     let attempt = |shard| take_at(shard, (purpose, huge), trip, |heap| heap.find(slices));

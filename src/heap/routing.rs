@@ -9,7 +9,7 @@ use super::ledger::{LEDGER, LIMIT, PEAK};
 use super::oversized::Oversized;
 use super::pool_alloc::PoolAlloc;
 use super::release::{self, Step};
-use super::shards::Shard;
+use super::shards::{Shard, Trip};
 use super::{cache, central_lists, chunks, page_heaps, registry, sweep, thread};
 use crate::block::{Block, SizeClass, unlikely};
 use crate::memory::Limit;
@@ -25,6 +25,14 @@ fn double_free(block: Block, class: SizeClass) -> Fault {
 #[inline(always)]
 fn plain_block(address: usize, class: SizeClass) -> Option<Block> {
     address_map::any_tag(address)?.plain_block_at(address, class)
+}
+
+#[cold]
+fn take_uncached(fit: Fit, request: Request, trip: &Trip) -> Option<Served> {
+    match fit {
+        Fit::Class(class) => cache::allocate_uncached(class, trip),
+        Fit::Run(slices) => large::allocate(slices, request, trip),
+    }
 }
 
 /// The checks that take no lock.
@@ -103,10 +111,12 @@ unsafe impl Pooled for PoolAlloc {
 
     #[inline(always)]
     fn take(&self, fit: Fit, request: Request) -> Option<Served> {
-        thread::slow_path(|cache, trip| match (fit, cache) {
-            (Fit::Class(class), Some(cache)) => cache.allocate(class, request.zeroing, trip),
-            (Fit::Class(class), None) => cache::allocate_uncached(class, trip),
-            (Fit::Run(slices), _) => large::allocate(slices, request, trip),
+        thread::slow_path(|cache, trip| {
+            let Some(cache) = cache else { return take_uncached(fit, request, trip) };
+            cache.making_way(trip, || match fit {
+                Fit::Class(class) => cache.allocate(class, request.zeroing, trip),
+                Fit::Run(slices) => large::allocate(slices, request, trip),
+            })
         })
     }
 

@@ -85,6 +85,8 @@ pub(super) struct Trip {
     pub(super) shard: Shard,
     pub(super) now: Instant,
     pub(super) faults: FirstFault,
+    /// Whether it may take memory from the operating system.
+    pub(super) may_grow: Cell<bool>,
     /// Whether it made more vacant than a page heap should keep.
     pub(super) must_release: Cell<bool>,
     /// Whether it left so much vacant that the clock needs watching.
@@ -94,13 +96,13 @@ pub(super) struct Trip {
 impl Trip {
     #[inline]
     pub(super) fn new(shard: Shard) -> Self {
-        let (must_release, left_much_vacant) = (Cell::new(false), Cell::new(false));
         Self {
             shard,
             now: Instant::now(),
             faults: FirstFault::default(),
-            must_release,
-            left_much_vacant,
+            may_grow: Cell::new(true),
+            must_release: Cell::new(false),
+            left_much_vacant: Cell::new(false),
         }
     }
 

@@ -13,7 +13,7 @@ use crate::block::{Block, any_size, churn};
 use crate::probe::{assert_all_returned, held_bytes};
 use crate::support::Random;
 use crate::support::child::{isolated, isolated_case};
-use crate::support::threads::on_threads;
+use crate::support::threads::{eventually, on_threads};
 use crate::{HEAP, KIB, MIB};
 
 #[test]
@@ -165,8 +165,35 @@ fn threads_earn_room_by_reuse_and_share_one_budget() {
             step.wait();
             cached
         });
-        let budget = processors() * 8 * MIB + (threads + 1) * 32 * KIB;
+        let budget = processors() * 16 * MIB + (threads + 1) * 32 * KIB;
         assert!(cached.iter().all(|&cached| cached <= budget), "{cached:?}");
+    });
+}
+
+#[test]
+fn a_large_cache_makes_way_before_the_heap_grows() {
+    isolated(|| {
+        eventually(|| {
+            (0..3).for_each(|_| drop(Block::many(100, 64 * KIB)));
+            HEAP.stats().cached_bytes > 6 * MIB
+        });
+        let before = held_bytes();
+        let _of_another_size = Block::many(100, 32 * KIB);
+        assert!(held_bytes() < before + MIB, "{before} grew to {}", held_bytes());
+    });
+}
+
+#[test]
+fn frees_alone_earn_little_room() {
+    isolated(|| {
+        let blocks = on_threads(1, |_| [2, 8, 32].map(|kib| Block::many(1000, kib * KIB)));
+        HEAP.trim();
+        let cached_after = |block| {
+            drop(block);
+            HEAP.stats().cached_bytes
+        };
+        let most = blocks.into_iter().flatten().flatten().map(cached_after).max().unwrap();
+        assert!((2 * KIB..=32 * KIB).contains(&most), "{most}");
     });
 }
 

@@ -65,11 +65,13 @@ fn workers_that_park_leave_their_memory_to_the_one_that_works_on() {
             (0..3).for_each(|_| drop(sizes.map(Buffer::filled)));
         };
         let _parked = Vec::from_iter((0..256).map(|seed| Sleeper::after(move || work(seed))));
-        footprint.assert_under(64);
+        // Until they have slept for a while, the caches may fill their budget.
+        footprint.assert_under(32 + 16 * blockpool::__testing::processors());
         eventually(|| {
             small_request();
             HEAP.stats().cached_bytes < 256 * KIB && HEAP.stats().held_bytes() < 8 * MIB
         });
+        footprint.assert_under(64);
     });
 }
 

@@ -53,6 +53,24 @@ impl Owned<'_> {
         cache.was_taken.set(false);
     }
 
+    /// Runs a request. If that needs new memory, a large cache first gives back its blocks.
+    #[inline(always)]
+    pub(in crate::heap) fn making_way(
+        &self,
+        trip: &Trip,
+        request: impl Fn() -> Option<Served>,
+    ) -> Option<Served> {
+        trip.may_grow.set(self.0.0.room_bytes.load(Relaxed) <= room::LARGE_CACHE);
+        loop {
+            let served = request();
+            if trip.may_grow.replace(true) || served.is_some() {
+                return served;
+            }
+            self.empty(trip);
+            self.0.halve_rooms(1);
+        }
+    }
+
     /// Moves the class's room towards `wanted`, as far as the budget allows. Returns what it has then.
     #[inline]
     fn adjust_room(&self, class: SizeClass, wanted: u16) -> usize {

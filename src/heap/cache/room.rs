@@ -2,8 +2,8 @@
 //!
 //! Each time a class runs out or fills up, its *room* grows by a small step, up to a small bound. When
 //! it runs out, it also earns room for the blocks that it has given back, since it could have reused
-//! those. Each period a cache gives back its blocks and half its room, and it may grow only while its
-//! room is less than what is left of one budget for the whole process.
+//! those. Each period, and if it is large before the heap grows, a cache gives back its blocks and half
+//! its room. It may grow only while its room is less than what is left of one budget for the process.
 
 use core::cell::Cell;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -14,10 +14,12 @@ use crate::memory::os;
 const BUDGET_PER_PROCESSOR: usize = 16 << 20;
 /// A cache may have this much whatever is left of the budget.
 const ALWAYS_ALLOWED: usize = 32 << 10;
+/// A cache with more room than this gives its blocks back before the heap grows for it.
+pub(super) const LARGE_CACHE: usize = 4 << 20;
 pub(super) const MOST_BLOCKS: u16 = 2048;
 /// The most that moves to or from a central list at once, unless the class has earned more.
 const BATCH_BYTES: usize = 64 << 10;
-const BATCH_BLOCKS: usize = 256;
+const BATCH_BLOCKS: usize = 512;
 /// How far frees alone can raise the room. It only saves trips, and may never be reused.
 const UNEARNED_BYTES: usize = 16 << 10;
 /// Equal steps make a batch grow with the square root of the traffic, which balances the cost of the
