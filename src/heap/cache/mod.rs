@@ -170,7 +170,8 @@ impl Cache {
     #[inline]
     pub(super) unsafe fn claim_own(&self, trip: &Trip) -> Option<Owned<'_>> {
         let owned = Owned(self.try_claim()?);
-        let periods = self.periods_since_emptied(trip.now);
+        let is_unfair = room::is_unfair(self.room_bytes.load(Relaxed));
+        let periods = self.periods_since_emptied(trip.now).max(is_unfair.into());
         if periods > 0 || self.was_taken.get() {
             owned.empty(trip);
             owned.0.halve_rooms(periods);

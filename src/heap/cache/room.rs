@@ -1,9 +1,10 @@
 //! How many blocks of each class a cache may hold.
 //!
-//! Each time a class runs out or fills up, its *room* grows by a small step, up to a small bound. When
-//! it runs out, it also earns room for the blocks that it has given back, since it could have reused
-//! those. Each period, and if it is large before the heap grows, a cache gives back its blocks and half
-//! its room. It may grow only while its room is less than what is left of one budget for the process.
+//! Each time a class runs out or fills up, its *room* grows by a small step, up to a small bound, and
+//! when it runs out it also earns room for the blocks that it gave back and could have reused. A cache
+//! may grow only while its room is less than what is left of one budget for the process. It gives back
+//! its blocks and half its room each period, and sooner if it is in the way: when it has twice what is
+//! left, or is large and the heap would have to grow.
 
 use core::cell::Cell;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -129,12 +130,23 @@ impl History {
     }
 }
 
+#[inline]
+fn left() -> usize {
+    (BUDGET_PER_PROCESSOR * os::processors()).saturating_sub(GRANTED.load(Relaxed))
+}
+
+/// Whether a cache with `own` bytes of room has far more than others can still get. Without a cut, the first
+/// of many busy threads would keep the whole budget.
+#[inline]
+pub(super) fn is_unfair(own: usize) -> bool {
+    own > 2 * ALWAYS_ALLOWED && own / 2 > left()
+}
+
 /// Gets up to `wanted` more blocks of room for a cache that has `own` bytes of it.
 #[inline]
 pub(super) fn grant(class: SizeClass, wanted: usize, own: usize) -> usize {
-    let left = (BUDGET_PER_PROCESSOR * os::processors()).saturating_sub(GRANTED.load(Relaxed));
     // What it takes counts twice: as more of its own, and as less that is left.
-    let most = (left.saturating_sub(own) / 2).max(ALWAYS_ALLOWED.saturating_sub(own));
+    let most = (left().saturating_sub(own) / 2).max(ALWAYS_ALLOWED.saturating_sub(own));
     let blocks = if wanted * class.size() <= most { wanted } else { most / class.size() };
     if blocks > 0 {
         GRANTED.fetch_add(blocks * class.size(), Relaxed);
