@@ -44,7 +44,7 @@ impl SizeClass {
         // Two branches are cheaper than rounding, which nearly no layout needs.
         if entry > Self::SMALL_MAX || layout.align() > GRAIN {
             unlikely();
-            let padded = layout.pad_to_align().size();
+            let padded = layout.pad_to_align().size().max(layout.align());
             if padded > Self::MAX || layout.align() > most_aligned {
                 return None;
             }
@@ -142,10 +142,10 @@ mod tests {
     #[test]
     fn every_layout_gets_the_smallest_class_that_keeps_its_alignment() {
         let edges = SizeClass::all().flat_map(|c| [c.size() - 1, c.size(), c.size() + 1]);
-        for size in (1..5000).chain(edges) {
+        for size in (0..5000).chain(edges) {
             for align in (0..22).map(|shift| 1 << shift) {
                 let layout = Layout::from_size_align(size, align).unwrap();
-                let padded = layout.pad_to_align().size();
+                let padded = size.max(1).next_multiple_of(align);
                 let expected = SizeClass::all().find(|class| class.size() >= padded);
                 assert_eq!(SizeClass::of(layout, usize::MAX), expected);
                 assert!(expected.is_none_or(|class| class.size() % align == 0));

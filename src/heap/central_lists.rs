@@ -102,6 +102,7 @@ pub(super) fn fetch(
             let purpose = if class.is_small() { Purpose::SmallBlocks } else { Purpose::Buffer };
             match page_heaps::take_any(slices, purpose, trip) {
                 Some(taken) => taken,
+                None if !trip.may_grow.get() => return None,
                 None => return others().find_map(|shard| take_if_it_has(1, shard)),
             }
         }

@@ -96,6 +96,14 @@ impl Forecast {
         }
     }
 
+    /// Takes a last look at the sample, if it starts in this memory.
+    fn settle_sample_in(&self, memory: NonNull<[u8]>) {
+        if self.sample.load(Relaxed).addr().wrapping_sub(memory.addr().get()) < memory.len() {
+            self.look_at_sample();
+            self.sample.store(ptr::null_mut(), Relaxed);
+        }
+    }
+
     fn expects_filled(&self, len: usize) -> bool {
         let has_credit = || self.credit.load(Relaxed) >= stake(len);
         if len >= LONG || !has_credit() {
@@ -173,17 +181,23 @@ unsafe fn prepare(chunk: Chunk, pages: NonNull<[u8]>) {
 
 /// Hears that new slices were handed out. If they finish a huge page's worth of small pages, most of
 /// which are filled, those become one. In a chunk that has released memory, that could undo it.
-pub(super) fn promote(chunk: Chunk, new: &Range<usize>) {
+/// Returns whether it has asked for that.
+pub(super) fn promote(chunk: Chunk, new: &Range<usize>) -> bool {
     let end = new.start.next_multiple_of(HUGE_PAGE_SLICES);
     if end == new.start || end > new.end || chunk.has_released.load(Relaxed) {
-        return;
+        return false;
     }
     let page = chunk.memory(end - HUGE_PAGE_SLICES..end);
-    if huge_pages::are_allowed() && os::is_resident(page.cast().as_ptr(), HUGE_PAGE) == Some(true) {
+    let is_due =
+        huge_pages::are_allowed() && os::is_resident(page.cast().as_ptr(), HUGE_PAGE) == Some(true);
+    if is_due {
+        // Afterwards, a sample in the page would look filled whether or not it is.
+        Shard::from_byte(chunk.shard).entry(&FORECASTS).settle_sample_in(page);
         advise(chunk, page);
         huge_pages::collapse(page);
         huge_pages::advise(page, false);
     }
+    is_due
 }
 
 /// Faults in huge pages now.
@@ -235,10 +249,7 @@ fn withdraw(packed: *mut u8) {
 pub(super) fn note_free(shard: Shard, memory: NonNull<[u8]>) {
     let forecast = shard.entry(&FORECASTS);
     let (start, end) = (memory.addr().get(), memory.addr().get() + memory.len());
-    if (start..end).contains(&forecast.sample.load(Relaxed).addr()) {
-        forecast.look_at_sample();
-        forecast.sample.store(ptr::null_mut(), Relaxed);
-    }
+    forecast.settle_sample_in(memory);
     if memory.len() < HUGE_PAGE {
         return;
     }

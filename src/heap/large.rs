@@ -43,8 +43,11 @@ pub(super) fn allocate(slices: usize, request: Request, trip: &Trip) -> Option<S
     };
     // A block that has to move gets room to grow, or small steps would copy it again and again.
     let roomy = SLICE.within((old_size + old_size / 2).min(LARGEST_POOLED));
-    let taken =
-        (is_growing && roomy > slices).then(|| take(roomy)).flatten().or_else(|| take(slices))?;
+    let taken = if is_growing && roomy > slices {
+        take(roomy).or_else(|| trip.may_grow.get().then(|| take(slices))?)
+    } else {
+        take(slices)
+    }?;
     let (run, mut stale) = (taken.run, taken.stale);
     let memory = run.chunk().memory(stale.clone());
     // Memory that was allocated before and never touched stays untouched.

@@ -8,11 +8,18 @@ use super::large::LARGEST_POOLED;
 use super::ledger;
 use super::shards::Shard;
 use crate::memory::os::{self, SystemAllocator};
-use crate::route::Fallback;
+use crate::route::{Fallback, Request};
 
 pub(super) struct Oversized;
 
-impl Fallback for Oversized {}
+impl Fallback for Oversized {
+    unsafe fn serve(&self, request: Request) -> *mut u8 {
+        // SAFETY: passed on to the caller.
+        unsafe {
+            served(request.send_to(&SystemAllocator), request.layout.size(), request.old_size)
+        }
+    }
+}
 
 /// # Safety
 /// `start` is null, or a block of `size` that the system allocator has just served in place of one of
@@ -39,11 +46,6 @@ unsafe impl GlobalAlloc for Oversized {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the same contract.
         unsafe { served(SystemAllocator.alloc(layout), layout.size(), 0) }
-    }
-
-    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the same contract.
-        unsafe { served(SystemAllocator.alloc_zeroed(layout), layout.size(), 0) }
     }
 
     unsafe fn realloc(&self, ptr: *mut u8, old: Layout, size: usize) -> *mut u8 {

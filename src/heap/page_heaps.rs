@@ -191,9 +191,9 @@ fn take_at(
             with_pages(shard, |pages| pages.heap.put(surplus, Vacancy::Resident(epoch(trip.now))));
         }
     }
-    huge_pages::promote(chunk, &taken.released);
+    let is_huge = huge_pages::promote(chunk, &taken.released) || huge.is_some();
     ledger::note_peak();
-    huge_pages::note_use(shard, new, purpose, huge.is_some());
+    huge_pages::note_use(shard, new, purpose, is_huge);
     if !os::PURGE_ZEROES && chunk.has_released.load(Relaxed) {
         taken.stale = run.range();
     }

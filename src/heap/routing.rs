@@ -57,7 +57,6 @@ unsafe impl Cached for PoolAlloc {
 
     #[inline(always)]
     fn cached_class(&self, layout: Layout) -> Option<(SizeClass, usize)> {
-        const { assert!(SizeClass::SMALL_MAX <= SLICE.bytes()) };
         let class = SizeClass::of(layout, SLICE.bytes())?;
         MAPS_MEMORY.then(|| (class, class.size()))
     }

@@ -85,7 +85,7 @@ pub(super) struct Trip {
     pub(super) shard: Shard,
     pub(super) now: Instant,
     pub(super) faults: FirstFault,
-    /// Whether it may take memory from the operating system.
+    /// Whether a new span or large block may take memory from the operating system.
     pub(super) may_grow: Cell<bool>,
     /// Whether it made more vacant than a page heap should keep.
     pub(super) must_release: Cell<bool>,

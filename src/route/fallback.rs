@@ -5,7 +5,6 @@ use core::ptr::NonNull;
 
 use super::plausible::is_plausible;
 use super::pooled::{Fallback, Pooled, Request};
-use super::raw::Zeroing;
 use crate::report::{Fault, MisuseKind};
 
 /// Runs a request that adds `added` bytes to the fallback's, and keeps the books.
@@ -51,18 +50,10 @@ pub(super) fn admit<P: Pooled>(pool: &P, address: usize, layout: Layout) -> Resu
 /// # Safety
 /// The size is not zero.
 #[inline(never)]
-pub(super) unsafe fn allocate(
-    pool: &impl Pooled,
-    Request { layout, zeroing, .. }: Request,
-) -> Option<NonNull<[u8]>> {
+pub(super) unsafe fn allocate(pool: &impl Pooled, request: Request) -> Option<NonNull<[u8]>> {
     let fallback = pool.fallback()?;
     // SAFETY: passed on to the caller.
-    forward(pool, layout, layout.size(), || unsafe {
-        match zeroing {
-            Zeroing::Uninitialised => fallback.alloc(layout),
-            Zeroing::Zeroed => fallback.alloc_zeroed(layout),
-        }
-    })
+    forward(pool, request.layout, request.layout.size(), || unsafe { fallback.serve(request) })
 }
 
 /// # Safety

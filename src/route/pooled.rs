@@ -29,6 +29,18 @@ impl Request {
     pub(crate) fn new(layout: Layout, zeroing: Zeroing) -> Self {
         Self { layout, zeroing, old_size: 0 }
     }
+
+    /// # Safety
+    /// The size is not zero.
+    pub(crate) unsafe fn send_to(self, allocator: &(impl GlobalAlloc + ?Sized)) -> *mut u8 {
+        // SAFETY: passed on to the caller.
+        unsafe {
+            match self.zeroing {
+                Zeroing::Uninitialised => allocator.alloc(self.layout),
+                Zeroing::Zeroed => allocator.alloc_zeroed(self.layout),
+            }
+        }
+    }
 }
 
 /// A block that was just taken.
@@ -140,6 +152,13 @@ pub trait Accounts {
 }
 
 pub trait Fallback: GlobalAlloc {
+    /// # Safety
+    /// The size is not zero.
+    unsafe fn serve(&self, request: Request) -> *mut u8 {
+        // SAFETY: passed on to the caller.
+        unsafe { request.send_to(self) }
+    }
+
     /// False if the block at `address` is known not to have been allocated through this pool.
     fn may_have_served(&self, _address: usize) -> bool {
         true

@@ -132,7 +132,7 @@ impl History {
 
 #[inline]
 fn left() -> usize {
-    (BUDGET_PER_PROCESSOR * os::processors()).saturating_sub(GRANTED.load(Relaxed))
+    BUDGET_PER_PROCESSOR.saturating_mul(os::processors()).saturating_sub(GRANTED.load(Relaxed))
 }
 
 /// Whether a cache with `own` bytes of room has far more than others can still get. Without a cut, the first
