@@ -2,7 +2,7 @@
 //!
 //! A thread allocates from one shard, which keeps threads off one another's locks and cache lines.
 //! No memory belongs to a thread: any may free into any shard, and takes from the others before the
-//! heap grows. No two of the heap's locks are held together, except for a fork.
+//! heap grows. No two of the shards' locks are held together, except for a fork.
 
 use core::cell::Cell;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};

@@ -13,7 +13,7 @@ use crate::memory::{Lock, LockGuard};
 const IDLE_PERIODS: u32 = 2;
 
 /// Held while other threads' caches are claimed, so that no claim is copied by a fork without the
-/// thread that would end it. Only `trim` and `fork` wait for it.
+/// thread that would end it. Only `take_back_all` and `fork` wait for it.
 pub(super) static TAKING_BACK: Lock<()> = Lock::new(());
 static SWEPT_AT: AtomicU32 = AtomicU32::new(0);
 /// Whether the last step ended with work left.

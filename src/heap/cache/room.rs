@@ -18,7 +18,8 @@ const ALWAYS_ALLOWED: usize = 32 << 10;
 /// A cache with more room than this gives its blocks back before the heap grows for it.
 pub(super) const LARGE_CACHE: usize = 4 << 20;
 pub(super) const MOST_BLOCKS: u16 = 2048;
-/// The most that moves to or from a central list at once, unless the class has earned more.
+/// The most that moves to or from a central list at once, unless the class has earned more. The
+/// largest classes therefore have no batches, and only the room that they earn.
 const BATCH_BYTES: usize = 64 << 10;
 const BATCH_BLOCKS: usize = 512;
 /// How far frees alone can raise the room. It only saves trips, and may never be reused.

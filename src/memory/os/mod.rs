@@ -1,4 +1,4 @@
-//! The only module that talks to the operating system. No call here changes the last error.
+//! All that the allocators ask of the operating system. No call here changes the last error.
 
 #[cfg(feature = "__testing")]
 pub(crate) mod faults;

@@ -17,8 +17,8 @@ use crate::report::MisuseKind;
 
 /// The threading policy of a pool that threads share without a lock.
 ///
-/// It costs four bytes a block, and in return rejects every double free. A chunk holds at most
-/// 2³⁰ blocks. It needs 64-bit atomics.
+/// It costs four bytes a block, and in return rejects every double free before reuse. A chunk
+/// holds at most 2³⁰ blocks. It needs 64-bit atomics.
 #[derive(Debug)]
 pub enum LockFree {}
 
