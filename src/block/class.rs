@@ -41,7 +41,7 @@ impl SizeClass {
     #[inline(always)]
     pub(crate) fn of(layout: Layout, most_aligned: usize) -> Option<Self> {
         let mut entry = layout.size();
-        // Two branches are cheaper than rounding, which nearly no layout needs.
+        // Two branches are cheaper than rounding, which most layouts do not need.
         if entry > Self::SMALL_MAX || layout.align() > GRAIN {
             unlikely();
             let padded = layout.pad_to_align().size().max(layout.align());
