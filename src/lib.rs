@@ -59,6 +59,8 @@ pub use sample::Trace;
 #[doc(hidden)]
 pub mod __testing {
     pub use crate::heap::{LARGEST_POOLED, LockCounts, lock_counts, slow_calls};
+    #[cfg(feature = "__explore")]
+    pub use crate::memory::atomic::watched::SCHEDULER;
     pub use crate::memory::os::faults::{pretend_page_size, refuse_requests};
     pub use crate::memory::os::{Request, processors};
 }

@@ -7,6 +7,10 @@
 mod stack;
 
 /// What the stack needs of the crate.
+mod memory {
+    pub use std::sync::atomic;
+}
+
 mod block {
     use std::ptr::NonNull;
 

@@ -3,9 +3,9 @@
 //! The tags of each 4 GiB *region* are one *leaf*, which is mapped when a chunk first lands there.
 //! Leaves are never unmapped, so a lookup is safe whatever other threads do.
 
+use crate::memory::atomic::AtomicPtr;
+use crate::memory::atomic::Ordering::{AcqRel, Acquire};
 use core::ptr::{self, NonNull};
-use core::sync::atomic::AtomicPtr;
-use core::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use crate::memory::os;
 use crate::span::{SliceSize, Tag};

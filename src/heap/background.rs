@@ -1,8 +1,8 @@
 //! The optional thread that sweeps while the program sleeps.
 
+use crate::memory::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::memory::atomic::{AtomicBool, AtomicPtr, fence};
 use core::ptr::{self, NonNull};
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use core::sync::atomic::{AtomicBool, AtomicPtr, fence};
 use core::time::Duration;
 use std::io;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};

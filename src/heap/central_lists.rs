@@ -1,7 +1,7 @@
 //! Each shard's central lists, which stand between the thread caches and the page heaps.
 
+use crate::memory::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::mem::MaybeUninit;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::address_map::{self, SLICE};
 use super::huge_pages::Purpose;

@@ -1,8 +1,8 @@
 //! Maps and unmaps the heap's chunks, and accounts for their headers.
 
+use crate::memory::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::ops::Range;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::address_map::{self, SLICE};
 use super::huge_pages::HUGE_PAGE;

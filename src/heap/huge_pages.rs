@@ -9,9 +9,9 @@
 //! range is advised only for as long as it takes to fault it in. A long one keeps its advice while it
 //! is among the last few, so that capacity that is never used costs nothing and mappings stay few.
 
+use crate::memory::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
 use core::ops::Range;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
 
 use super::address_map::SLICE;
 use super::shards::{MOST_SHARDS, Shard};

@@ -1,6 +1,6 @@
 //! The heap's ledger and limit, and two counts that only the heap keeps.
 
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use crate::memory::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::memory::Limit;
 use crate::report::{Ledger, OnMisuse};

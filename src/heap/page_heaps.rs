@@ -1,6 +1,6 @@
 //! Each shard's page heap: runs for spans and large blocks, and the rule that grows it.
 
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use crate::memory::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::address_map::SLICE;
 use super::chunks;

@@ -1,6 +1,6 @@
 //! `PoolAlloc`, the public face of the heap.
 
-use core::sync::atomic::Ordering::Relaxed;
+use crate::memory::atomic::Ordering::Relaxed;
 use std::io;
 
 use super::ledger::{LIMIT, RELEASED};

@@ -3,11 +3,11 @@
 //! Caches are mapped and not thread-local, so that a thread which ends without its exit hook, or is
 //! lost to a fork, leaves no dangling pointer here.
 
+use crate::memory::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::memory::atomic::{AtomicPtr, AtomicUsize};
 use core::cell::Cell;
 use core::ffi::c_void;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicPtr, AtomicUsize};
 
 use super::cache::{Cache, SLOTS};
 use super::pulse::Pulse;

@@ -1,7 +1,7 @@
 //! How the heap takes blocks and checks frees.
 
+use crate::memory::atomic::Ordering::Relaxed;
 use core::alloc::Layout;
-use core::sync::atomic::Ordering::Relaxed;
 
 use super::address_map::{self, SLICE};
 use super::large::{self, LARGEST_POOLED};

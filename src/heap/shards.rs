@@ -4,8 +4,8 @@
 //! No memory belongs to a thread: any may free into any shard, and takes from the others before the
 //! heap grows. No two of the shards' locks are held together, except for a fork.
 
+use crate::memory::atomic::{AtomicU8, Ordering::Relaxed};
 use core::cell::Cell;
-use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use super::ledger::LEDGER;
 use crate::memory::Lock;

@@ -1,6 +1,6 @@
 //! The work that is done for the heap as a whole: taking back idle caches, and releasing memory.
 
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use crate::memory::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use super::cache::{Cache, PERIOD_MILLIS};
 use super::release::{self, Step};

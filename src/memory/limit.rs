@@ -1,6 +1,6 @@
 //! How much memory an allocator holds, and the most that it may.
 
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use crate::memory::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub struct Limit {
     held: AtomicUsize,

@@ -2,9 +2,10 @@
 
 use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use spin::mutex::{SpinMutex, SpinMutexGuard};
+
+use super::atomic::{AtomicBool, Ordering::Relaxed, may_switch_threads};
 
 /// Invariant: `value` belongs to the thread that has `mutex`. While `held` is set, that is the thread
 /// that is forking.
@@ -48,12 +49,15 @@ impl<T> Lock<T> {
     }
 
     #[inline]
+    #[cfg_attr(feature = "__explore", track_caller)]
     pub(crate) fn lock(&self) -> LockGuard<'_, T> {
+        may_switch_threads();
         LockGuard { _unlock: self.mutex.try_lock().or_else(|| self.wait()), value: &self.value }
     }
 
     #[cfg(feature = "std")]
     pub(crate) fn try_lock(&self) -> Option<LockGuard<'_, T>> {
+        may_switch_threads();
         Some(LockGuard { _unlock: Some(self.mutex.try_lock()?), value: &self.value })
     }
 

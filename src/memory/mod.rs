@@ -1,5 +1,6 @@
 //! Memory: the growth rule, the limit, locks, and the operating system.
 
+pub(crate) mod atomic;
 #[cfg(feature = "std")]
 mod fork;
 mod growth;

@@ -1,7 +1,7 @@
 //! The counters and the misuse policy that every allocator has. Only slow paths touch them.
 
+use crate::memory::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::alloc::Layout;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::misuse::{Fault, FirstFault, MisuseKind, Report};
 use super::policy::{OnMisuse, Policy};

@@ -7,11 +7,11 @@
 //! neighbouring slices fill a page, which is their first *plane*, and longer bitmaps go on in the pages
 //! after it. So only the pages of bitmaps that some span needs are ever touched.
 
+#[cfg(feature = "std")]
+use crate::memory::atomic::{AtomicBool, AtomicU8};
 use core::cell::Cell;
 use core::ops::{Deref, Range};
 use core::ptr::NonNull;
-#[cfg(feature = "std")]
-use core::sync::atomic::{AtomicBool, AtomicU8};
 
 use super::tag::Tag;
 use crate::block::annotate;

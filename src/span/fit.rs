@@ -1,7 +1,7 @@
 //! How a request is served: by a block of a class, or by a run of its own.
 
+use crate::memory::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::alloc::Layout;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::chunk::{Chunk, SliceSize};
 use super::run::Run;

@@ -1,8 +1,8 @@
 //! What a free needs to know about one slice, readable without a lock.
 
+use crate::memory::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::memory::atomic::{AtomicPtr, AtomicU32};
 use core::ptr::{self, NonNull};
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicPtr, AtomicU32};
 
 use super::chunk::SliceSize;
 use super::fit::Fit;

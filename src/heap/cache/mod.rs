@@ -7,11 +7,11 @@ mod owned;
 mod room;
 mod stack;
 
+use crate::memory::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::memory::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicUsize, fence};
 use core::cell::Cell;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicUsize, fence};
 
 pub(super) use owned::{Owned, allocate_uncached};
 use room::History;

@@ -1,8 +1,8 @@
 //! What a cache's owner does when a stack runs out or fills up.
 
+use crate::memory::atomic::Ordering::Relaxed;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::Ordering::Relaxed;
 
 use super::stack::Stack;
 use super::{Claim, Quota, SLOTS, room};

@@ -6,8 +6,8 @@
 //! its blocks and half its room each period, and sooner if it is in the way: when it has twice what is
 //! left, or is large and the heap would have to grow.
 
+use crate::memory::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::cell::Cell;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::block::SizeClass;
 use crate::memory::os;

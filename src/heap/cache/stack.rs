@@ -6,11 +6,11 @@
 //! store, so no block goes to both. The taker has the operating system fence every thread, which
 //! leaves the owner needing only a compiler fence.
 
+use crate::memory::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+#[cfg(not(all(test, blockpool_loom)))]
+use crate::memory::atomic::{AtomicPtr, compiler_fence as owner_fence};
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-#[cfg(not(all(test, blockpool_loom)))]
-use core::sync::atomic::{AtomicPtr, compiler_fence as owner_fence};
 
 // The loom test includes this file. Loom has no asymmetric fence, so both sides get a full one.
 #[cfg(all(test, blockpool_loom))]

@@ -1,0 +1,15 @@
+//! The heap's atomics. They are core's own, except in a build for the explorer of interleavings.
+
+#[cfg(feature = "__explore")]
+pub(crate) mod watched;
+
+pub(crate) use core::sync::atomic::*;
+
+#[cfg(feature = "__explore")]
+pub(crate) use watched::{
+    AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicUsize, may_switch_threads,
+};
+
+#[cfg(not(feature = "__explore"))]
+#[inline(always)]
+pub(crate) fn may_switch_threads() {}
