@@ -13,6 +13,16 @@ const SMALL_STEPS: usize = 8;
 const LARGE_STEPS: usize = 4;
 const LARGE_GRAIN: usize = SizeClass::SMALL_MAX / LARGE_STEPS;
 
+/// Which of the classes an allocator uses.
+#[derive(Clone, Copy)]
+pub(crate) enum Spacing {
+    /// All of them, for a pool that cannot be the global allocator.
+    Tight,
+    /// Those above 24 bytes only if they are multiples of 16. Code that works on other allocators may
+    /// lean on that alignment, as LLVM's unwinder does with std's panics.
+    Aligned,
+}
+
 /// Invariant: the index is below `SizeClass::COUNT`.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub struct SizeClass(u8);
@@ -39,7 +49,7 @@ impl SizeClass {
     /// `None` above the largest class, and if the alignment is above `most_aligned`, which is at least
     /// eight.
     #[inline(always)]
-    pub(crate) fn of(layout: Layout, most_aligned: usize) -> Option<Self> {
+    pub(crate) fn of(layout: Layout, spacing: Spacing, most_aligned: usize) -> Option<Self> {
         let mut entry = layout.size();
         // Two branches are cheaper than rounding, which most layouts do not need.
         if entry > Self::SMALL_MAX || layout.align() > GRAIN {
@@ -50,7 +60,7 @@ impl SizeClass {
             }
             entry = entry_of(padded);
         }
-        Some(Self(TABLES.classes[entry]))
+        Some(Self(TABLES.classes[spacing as usize][entry]))
     }
 
     #[inline(always)]
@@ -108,7 +118,7 @@ const fn entry_of(size: usize) -> usize {
 
 /// Side by side, so that the fast paths reach them all from one address, with the class as index.
 struct Tables {
-    classes: [u8; entry_of(SizeClass::MAX) + 1],
+    classes: [[u8; entry_of(SizeClass::MAX) + 1]; 2],
     inverses: [usize; SizeClass::COUNT],
     shifts: [u8; SizeClass::COUNT],
     sizes: [u32; SizeClass::COUNT],
@@ -116,14 +126,17 @@ struct Tables {
 
 // A constant, not a static, so that a size known at compile time folds in the caller's crate.
 const TABLES: &Tables = &{
-    let mut tables = Tables { classes: [0; _], inverses: [0; _], shifts: [0; _], sizes: [0; _] };
+    let mut tables =
+        Tables { classes: [[0; _]; _], inverses: [0; _], shifts: [0; _], sizes: [0; _] };
     let (mut class, mut entry, mut size) = (0, 0, GRAIN);
     while class < SizeClass::COUNT {
         let stride = Stride::new(size);
         (tables.inverses[class], tables.shifts[class]) = (stride.inverse, stride.shift);
         tables.sizes[class] = size as u32;
         while entry <= entry_of(size) {
-            tables.classes[entry] = class as u8;
+            let is_odd = size > 3 * GRAIN && !size.is_multiple_of(2 * GRAIN);
+            tables.classes[Spacing::Tight as usize][entry] = class as u8;
+            tables.classes[Spacing::Aligned as usize][entry] = class as u8 + is_odd as u8;
             entry += 1;
         }
         let steps = if size < SizeClass::SMALL_MAX { SMALL_STEPS } else { LARGE_STEPS };
@@ -147,7 +160,12 @@ mod tests {
                 let layout = Layout::from_size_align(size, align).unwrap();
                 let padded = size.max(1).next_multiple_of(align);
                 let expected = SizeClass::all().find(|class| class.size() >= padded);
-                assert_eq!(SizeClass::of(layout, usize::MAX), expected);
+                assert_eq!(SizeClass::of(layout, Spacing::Tight, usize::MAX), expected);
+                let wider = layout.align_to(if size > 24 { 16 } else { 1 }).unwrap();
+                assert_eq!(
+                    SizeClass::of(layout, Spacing::Aligned, usize::MAX),
+                    SizeClass::of(wider, Spacing::Tight, usize::MAX)
+                );
                 assert!(expected.is_none_or(|class| class.size() % align == 0));
             }
         }

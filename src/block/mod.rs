@@ -7,7 +7,7 @@ mod pointer;
 mod prefetch;
 mod range;
 
-pub(crate) use class::SizeClass;
+pub(crate) use class::{SizeClass, Spacing};
 pub(crate) use pointer::Block;
 #[cfg(feature = "std")]
 pub(crate) use prefetch::{CACHE_LINE, prefetch};

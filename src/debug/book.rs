@@ -5,7 +5,7 @@ use core::alloc::Layout;
 use super::queue::Queue;
 use super::record::{Record, Status};
 use super::table::Table;
-use crate::block::SizeClass;
+use crate::block::{SizeClass, Spacing};
 
 /// Beyond this, each new envelope sends twice its size in stock back to the pool.
 const STOCK_BYTES: usize = 64 << 20;
@@ -90,7 +90,7 @@ impl Book {
     /// Takes a block that has served its quarantine and suits the layout.
     #[inline]
     pub(super) fn reuse(&mut self, layout: Layout, envelope: Layout) -> Option<Record> {
-        let record = self.take_stock(SizeClass::of(envelope, usize::MAX)?)?;
+        let record = self.take_stock(SizeClass::of(envelope, Spacing::Tight, usize::MAX)?)?;
         if record.suits(layout, envelope) {
             return Some(record);
         }
@@ -120,7 +120,8 @@ impl Book {
             && self.quarantine.bytes() - oldest.envelope.size() >= quarantine
         {
             self.quarantine.pop();
-            let class = SizeClass::of(oldest.envelope, usize::MAX).filter(|_| oldest.pooled);
+            let class = SizeClass::of(oldest.envelope, Spacing::Tight, usize::MAX)
+                .filter(|_| oldest.pooled);
             match class.and_then(|class| self.stock.get_mut(usize::from(class.to_byte()))) {
                 Some(stock) => {
                     stock.push(oldest);

@@ -11,7 +11,7 @@ use super::pool_alloc::PoolAlloc;
 use super::release::{self, Step};
 use super::shards::{Shard, Trip};
 use super::{cache, central_lists, chunks, page_heaps, registry, sweep, thread};
-use crate::block::{Block, SizeClass, unlikely};
+use crate::block::{Block, SizeClass, Spacing, unlikely};
 use crate::memory::Limit;
 use crate::memory::os::{self, MAPS_MEMORY};
 use crate::report::{Fault, Ledger, MisuseKind, Stats};
@@ -57,7 +57,7 @@ unsafe impl Cached for PoolAlloc {
 
     #[inline(always)]
     fn cached_class(&self, layout: Layout) -> Option<(SizeClass, usize)> {
-        let class = SizeClass::of(layout, SLICE.bytes())?;
+        let class = SizeClass::of(layout, Spacing::Aligned, SLICE.bytes())?;
         MAPS_MEMORY.then(|| (class, class.size()))
     }
 
@@ -99,7 +99,7 @@ unsafe impl Pooled for PoolAlloc {
 
     #[inline(always)]
     fn class_of(&self, layout: Layout) -> Option<Fit> {
-        Fit::of(layout, SLICE, LARGEST_POOLED)
+        Fit::of(layout, Spacing::Aligned, SLICE, LARGEST_POOLED)
             .filter(|_| MAPS_MEMORY && layout.align() <= SLICE.bytes())
     }
 

@@ -12,7 +12,7 @@ use core::ptr::{self, NonNull};
 
 use super::pool_alloc::PoolAlloc;
 use super::{address_map, central_lists, pulse, sweep, thread};
-use crate::block::{SizeClass, annotate};
+use crate::block::{SizeClass, Spacing, annotate};
 use crate::profile::{Profile, ProfileOptions, session};
 use crate::route::{Interface, RawAlloc, Zeroing};
 use crate::sample::{Odds, unwind};
@@ -77,7 +77,8 @@ pub(crate) fn profiled<A>(allocator: &A) -> &Profiled<A> {
 
 #[inline(always)]
 fn small_class(layout: Layout) -> Option<SizeClass> {
-    (layout.size() <= SizeClass::SMALL_MAX).then(|| SizeClass::of(layout, SizeClass::SMALL_MAX))?
+    (layout.size() <= SizeClass::SMALL_MAX)
+        .then(|| SizeClass::of(layout, Spacing::Aligned, SizeClass::SMALL_MAX))?
 }
 
 /// Whether a block that has just been through the fast path becomes a sample.

@@ -6,7 +6,7 @@ use core::alloc::Layout;
 use super::chunk::{Chunk, SliceSize};
 use super::run::Run;
 use super::tag::Tag;
-use crate::block::{Block, SizeClass};
+use crate::block::{Block, SizeClass, Spacing};
 use crate::report::Stats;
 
 /// A class whose blocks would be longer than this wastes more than a run does.
@@ -23,12 +23,17 @@ impl Fit {
     /// `None` if the block would be larger than `largest`. Only a run can be
     /// given an alignment above the slice's.
     #[inline(always)]
-    pub(crate) fn of(layout: Layout, slice: SliceSize, largest: usize) -> Option<Self> {
+    pub(crate) fn of(
+        layout: Layout,
+        spacing: Spacing,
+        slice: SliceSize,
+        largest: usize,
+    ) -> Option<Self> {
         let suits = |class: &SizeClass| {
             let most = slice.bytes() * MOST_SLICES_IN_A_BLOCK;
             most >= SizeClass::MAX || class.size() <= most
         };
-        let fit = match SizeClass::of(layout, slice.bytes()).filter(suits) {
+        let fit = match SizeClass::of(layout, spacing, slice.bytes()).filter(suits) {
             Some(class) => Self::Class(class),
             None => Self::Run(slice.holding(layout.size().max(1))),
         };

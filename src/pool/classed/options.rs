@@ -2,6 +2,7 @@
 
 use core::alloc::Layout;
 
+use crate::block::Spacing;
 use crate::memory::Growth;
 use crate::pool::error::PoolError;
 use crate::span::{Chunk, Fit, Geometry, SliceSize};
@@ -76,13 +77,18 @@ impl PoolOptions {
 
     /// How a layout is pooled, if it is. `sole_chunk` is the size of the backing, if that is a buffer.
     #[inline(always)]
-    pub(super) fn fit(&self, layout: Layout, sole_chunk: Option<usize>) -> Option<Fit> {
+    pub(super) fn fit(
+        &self,
+        layout: Layout,
+        spacing: Spacing,
+        sole_chunk: Option<usize>,
+    ) -> Option<Fit> {
         let slice = self.slice(sole_chunk);
         if sole_chunk.is_some() {
-            return Fit::of(layout, slice, usize::MAX);
+            return Fit::of(layout, spacing, slice, usize::MAX);
         }
         let largest = self.largest_pooled(slice);
-        Fit::of(layout, slice, largest).filter(|_| layout.align() <= slice.bytes())
+        Fit::of(layout, spacing, slice, largest).filter(|_| layout.align() <= slice.bytes())
     }
 
     /// Whether `fit` is sure to answer as it does with the default options.

@@ -4,7 +4,7 @@ use core::alloc::Layout;
 
 use super::shard::{Shard, slices_for};
 use super::{ClassedPool, PoolOptions};
-use crate::block::{Block, SizeClass, annotate};
+use crate::block::{Block, SizeClass, Spacing, annotate};
 use crate::memory::Limit;
 use crate::pool::backing::Backing;
 use crate::pool::backing::sealed::Source;
@@ -20,7 +20,8 @@ unsafe impl<P: Exclusion, B: Backing> Cached for ClassedPool<P, B> {
 
     #[inline(always)]
     fn cached_class(&self, layout: Layout) -> Option<(SizeClass, usize)> {
-        SizeClass::of(layout, SliceSize::MIN.bytes()).map(|class| (class, class.size()))
+        SizeClass::of(layout, Self::SPACING, SliceSize::MIN.bytes())
+            .map(|class| (class, class.size()))
     }
 
     #[inline(always)]
@@ -41,9 +42,12 @@ unsafe impl<P: Exclusion, B: Backing> Cached for ClassedPool<P, B> {
 }
 
 impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
+    /// Only a shared pool can be the global allocator.
+    const SPACING: Spacing = if P::SHARED { Spacing::Aligned } else { Spacing::Tight };
+
     #[inline(never)]
     fn unusual_fit(&self, layout: Layout) -> Option<Fit> {
-        self.options.fit(layout, self.backing.sole_chunk(1))
+        self.options.fit(layout, Self::SPACING, self.backing.sole_chunk(1))
     }
 
     /// # Safety
@@ -71,7 +75,7 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
     fn class_of(&self, layout: Layout) -> Option<Fit> {
         // With the usual options, all of the arithmetic folds away.
         if self.backing.sole_chunk(1).is_none() && self.options.pools_as_usual() {
-            return PoolOptions::new().fit(layout, None);
+            return PoolOptions::new().fit(layout, Self::SPACING, None);
         }
         self.unusual_fit(layout)
     }
