@@ -97,17 +97,16 @@ impl<A: Inner> Debugging<A> {
     /// Chooses what happens on a finding.
     pub fn set_on_misuse(&self, action: OnMisuse) {
         self.ledger.set_on_misuse(action);
-        if self.options.samples() {
-            self.inner.ledger().set_on_misuse(action);
-        }
     }
 
-    /// Only the pool inside sees some of the misuse of untracked blocks, so it follows the same
-    /// policy. That is arranged here because a `const` constructor cannot reach the heap's.
+    /// Runs a call into the pool. Only the pool sees some of the misuse of untracked blocks, and what
+    /// it finds meanwhile follows this policy. Its own stays as it is, since `PoolAlloc` shares it.
     #[inline]
-    pub(super) fn share_policy(&self) {
+    pub(super) fn in_pool<R>(&self, call: impl FnOnce() -> R) -> R {
         if self.options.samples() {
-            self.inner.ledger().default_to_policy_of(&self.ledger);
+            self.ledger.deciding_for(self.inner.ledger(), call)
+        } else {
+            call()
         }
     }
 
@@ -146,7 +145,7 @@ impl<A: Inner> Debugging<A> {
         while let Some((start, envelope, damage)) = next() {
             any = true;
             // SAFETY: the envelope came from the pool with this layout, and its record let go of it.
-            unsafe { self.inner.deallocate(start, envelope, INNER) };
+            self.in_pool(|| unsafe { self.inner.deallocate(start, envelope, INNER) });
             // Last, since a handler may need that block.
             self.report_any(damage.as_ref());
         }
@@ -155,7 +154,6 @@ impl<A: Inner> Debugging<A> {
 
     /// Gives back at least `bytes` of each book's freed blocks. False if none was held.
     pub(super) fn evict(&self, bytes: usize) -> bool {
-        self.share_policy();
         let Some(state) = self.state.get() else { return false };
         state.books().fold(false, |any, book| {
             book.lock().evict(bytes);

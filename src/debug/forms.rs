@@ -55,7 +55,7 @@ impl DebugAlloc {
     pub fn trim(&self) -> usize {
         self.inner.released_during(|| {
             self.evict(usize::MAX);
-            self.inner.trim();
+            self.in_pool(|| self.inner.trim());
         })
     }
 
@@ -66,7 +66,7 @@ impl DebugAlloc {
 
     /// See [`PoolAlloc::set_limit`]. Fenceposts count towards the limit.
     pub fn set_limit(&self, bytes: Option<usize>) {
-        self.inner.set_limit(bytes);
+        self.in_pool(|| self.inner.set_limit(bytes));
     }
 
     /// See [`PoolAlloc::start_background_release`]. Freed blocks that are still being watched stay.
@@ -116,7 +116,7 @@ impl<P: Exclusion, B: Backing> Debugging<ClassedPool<P, B>> {
     /// Checks and lets go of all freed blocks, and then does [`ClassedPool::trim`].
     pub fn trim(&self) -> usize {
         self.evict(usize::MAX);
-        self.inner.trim()
+        self.in_pool(|| self.inner.trim())
     }
 }
 

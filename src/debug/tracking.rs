@@ -99,7 +99,7 @@ impl<A: Inner> Debugging<A> {
     fn insist<R>(&self, layout: Layout, request: impl Fn() -> Option<R>) -> Option<R> {
         let mut to_evict = layout.size();
         wait_for(|| {
-            let memory = request();
+            let memory = self.in_pool(&request);
             if memory.is_some() {
                 return Some(memory);
             }
@@ -143,7 +143,6 @@ impl<A: Inner> Debugging<A> {
         claim: Claim,
         act: impl FnOnce(&mut Book, Record, &Patterns) -> R,
     ) -> Result<Found<R>, MisuseKind> {
-        self.share_policy();
         if self.options.samples() && matches!(self.locate_plain(claim), Ok(Place::Pooled(_))) {
             return Ok(Found::Untracked);
         }
@@ -332,7 +331,6 @@ unsafe impl<A: Inner> RawAlloc for Debugging<A> {
         zeroing: Zeroing,
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
-        self.share_policy();
         let samples = self.options.samples();
         let picked = !samples || sampling::pick(self.options.one_in);
         let start = if picked { self.allocate_tracked(layout, via) } else { None };
@@ -360,7 +358,7 @@ unsafe impl<A: Inner> RawAlloc for Debugging<A> {
         // SAFETY: passed on to the caller.
         unsafe {
             if let Ok(Found::Untracked) = self.free_tracked(Claim::new(ptr, layout, via)) {
-                self.inner.deallocate(ptr, layout, via);
+                self.in_pool(|| self.inner.deallocate(ptr, layout, via));
             }
         }
     }

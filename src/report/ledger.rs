@@ -4,7 +4,7 @@ use crate::memory::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::alloc::Layout;
 
 use super::misuse::{Fault, FirstFault, MisuseKind, Report};
-use super::policy::{OnMisuse, Policy};
+use super::policy::{Action, OnMisuse, Policy};
 use super::stats::Stats;
 
 pub struct Ledger {
@@ -13,6 +13,21 @@ pub struct Ledger {
     failures: AtomicUsize,
     rejected_frees: AtomicUsize,
     policy: Policy,
+}
+
+/// A ledger, which is only compared, and the action that replaces its own.
+type Proxy = Option<(*const Ledger, Action)>;
+
+#[inline]
+fn swap_proxy(_proxy: Proxy) -> Proxy {
+    #[cfg(feature = "std")]
+    {
+        use core::cell::Cell;
+        std::thread_local!(static PROXY: Cell<Proxy> = const { Cell::new(None) });
+        crate::memory::os::with_local(&PROXY, |proxy| proxy.replace(_proxy)).flatten()
+    }
+    #[cfg(not(feature = "std"))]
+    None
 }
 
 impl Ledger {
@@ -30,10 +45,14 @@ impl Ledger {
         self.policy.set(action);
     }
 
-    /// Takes on `other`'s misuse policy, if this one only counts.
+    /// Runs `work`, in which what this thread reports to `other` follows this ledger's policy.
     #[cfg(feature = "std")]
-    pub(crate) fn default_to_policy_of(&self, other: &Self) {
-        self.policy.default_to(&other.policy);
+    #[inline]
+    pub(crate) fn deciding_for<R>(&self, other: &Self, work: impl FnOnce() -> R) -> R {
+        let outer = swap_proxy(Some((other, self.policy.get())));
+        let result = work();
+        swap_proxy(outer);
+        result
     }
 
     pub(crate) fn count_forwarded(&self, added_bytes: usize) {
@@ -57,7 +76,11 @@ impl Ledger {
         if report.kind != MisuseKind::Leak {
             self.rejected_frees.fetch_add(1, Relaxed);
         }
-        self.policy.apply(report);
+        // A handler that uses the allocator does so on its own account.
+        let proxy = swap_proxy(None);
+        let decided = proxy.filter(|&(ledger, _)| core::ptr::eq(ledger, self));
+        decided.map_or(self.policy.get(), |(_, action)| action).apply(report);
+        swap_proxy(proxy);
     }
 
     #[cold]

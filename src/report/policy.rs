@@ -49,23 +49,21 @@ impl Policy {
         self.0.store(action.handler(), Ordering::Release);
     }
 
-    /// Takes on `other`'s action, if this one only counts.
-    #[cfg(feature = "std")]
-    pub(super) fn default_to(&self, other: &Self) {
-        let (count, action) = (ptr::null_mut(), other.0.load(Ordering::Acquire));
-        if action != count && self.0.load(Ordering::Relaxed) == count {
-            let _ = self.0.compare_exchange(count, action, Ordering::Release, Ordering::Relaxed);
-        }
+    #[inline]
+    pub(super) fn get(&self) -> Action {
+        // SAFETY: the struct's invariant, and null is `None`.
+        unsafe { core::mem::transmute::<*mut (), Action>(self.0.load(Ordering::Acquire)) }
     }
+}
 
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub(super) struct Action(Option<fn(&Report)>);
+
+impl Action {
     /// Being `extern "C"` turns a panic in the handler into an abort.
     pub(super) extern "C" fn apply(&self, report: &Report) {
-        let word = self.0.load(Ordering::Acquire);
-        if !word.is_null() {
-            // SAFETY: the struct's invariant.
-            let handler = unsafe { core::mem::transmute::<*mut (), fn(&Report)>(word) };
-            handler(report);
-        }
+        self.0.inspect(|handler| handler(report));
     }
 }
 

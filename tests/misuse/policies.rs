@@ -152,3 +152,35 @@ fn what_the_pool_inside_finds_follows_the_same_policy() {
         }
     }
 }
+
+#[test]
+fn a_debugging_allocator_and_the_plain_one_each_keep_their_own_policy() {
+    use std::alloc::GlobalAlloc;
+
+    /// # Safety
+    /// The allocator rejects a pointer into the middle of a block.
+    unsafe fn free_off_boundary(allocator: &impl GlobalAlloc) {
+        // SAFETY: the size is not zero, and the block is freed once.
+        unsafe {
+            let block = allocator.alloc(BLOCK);
+            allocator.dealloc(block.add(BLOCK.align()), BLOCK);
+            allocator.dealloc(block, BLOCK);
+        }
+    }
+
+    child::isolated(|| {
+        let plain = blockpool::PoolAlloc::new();
+        let debug = blockpool::DebugAlloc::with_options(DebugOptions::new().sampled());
+        // SAFETY: both allocators reject such a pointer, and the other blocks are freed once.
+        unsafe {
+            debug.dealloc(debug.alloc(BLOCK), BLOCK);
+            free_off_boundary(&plain);
+            debug.set_on_misuse(RECORD);
+            free_off_boundary(&plain);
+            assert_eq!((kinds(), plain.stats().rejected_frees), (vec![], 2));
+            plain.set_on_misuse(OnMisuse::Abort);
+            free_off_boundary(&debug);
+        }
+        assert_eq!(kinds(), [MisuseKind::OffBoundary]);
+    });
+}
