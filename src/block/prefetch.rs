@@ -7,12 +7,12 @@ pub(crate) const CACHE_LINE: usize = 64;
 #[inline(always)]
 pub(crate) fn prefetch(_address: *const u8) {
     // SAFETY: no address makes it fault. Intel's processors from the Core 2 to Haswell ignore it.
-    #[cfg(target_arch = "x86_64")]
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
     unsafe {
         core::arch::asm!("prefetchw [{}]", in(reg) _address, options(nostack, readonly, preserves_flags));
     }
     // SAFETY: the instruction never faults.
-    #[cfg(target_arch = "aarch64")]
+    #[cfg(all(target_arch = "aarch64", not(miri)))]
     unsafe {
         core::arch::asm!("prfm pstl1keep, [{}]", in(reg) _address, options(nostack, readonly, preserves_flags));
     }

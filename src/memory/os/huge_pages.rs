@@ -23,12 +23,12 @@ fn settings() -> u8 {
     SETTINGS.load(Relaxed)
 }
 
-#[cfg(not(target_os = "linux"))]
+#[cfg(any(miri, not(target_os = "linux")))]
 fn read_settings() -> u8 {
     0
 }
 
-#[cfg(target_os = "linux")]
+#[cfg(all(not(miri), target_os = "linux"))]
 #[cold]
 fn read_settings() -> u8 {
     let mut modes = [0u8; 64];

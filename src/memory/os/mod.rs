@@ -4,9 +4,13 @@
 pub(crate) mod faults;
 pub(crate) mod huge_pages;
 mod last_error;
-#[cfg_attr(any(target_os = "linux", target_vendor = "apple"), path = "unix/mod.rs")]
-#[cfg_attr(windows, path = "windows.rs")]
-#[cfg_attr(not(any(target_os = "linux", target_vendor = "apple", windows)), path = "other.rs")]
+// Miri has few of the system calls.
+#[cfg_attr(all(not(miri), any(target_os = "linux", target_vendor = "apple")), path = "unix/mod.rs")]
+#[cfg_attr(all(not(miri), windows), path = "windows.rs")]
+#[cfg_attr(
+    any(miri, not(any(target_os = "linux", target_vendor = "apple", windows))),
+    path = "other.rs"
+)]
 mod platform;
 mod system;
 
@@ -189,7 +193,7 @@ pub(crate) fn locks_new_mappings() -> bool {
 /// Asks the system allocator to give back its free memory.
 pub(crate) fn trim_system_allocator() {
     // SAFETY: the call has no precondition.
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    #[cfg(all(target_os = "linux", target_env = "gnu", not(miri)))]
     call(|| unsafe { libc::malloc_trim(0) });
 }
 
@@ -236,6 +240,7 @@ pub(crate) fn at_fork(
     #[cfg(all(
         unix,
         not(any(
+            miri,
             target_family = "wasm",
             target_os = "espidf",
             target_os = "horizon",
