@@ -36,53 +36,10 @@ pub(in super::super) fn fence_other_threads() -> bool {
     fence() || membarrier(libc::MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED) && fence()
 }
 
-/// Reading a thread's registers makes the kernel interrupt it if it is running, which fences it.
+/// The only way there is to read each thread's registers, which can hang under Rosetta.
 #[cfg(target_vendor = "apple")]
 pub(in super::super) fn fence_other_threads() -> bool {
-    use libc::{KERN_SUCCESS, kern_return_t, mach_port_t};
-    /// The thread has exited, so it has no access in flight either.
-    const GONE: [kern_return_t; 3] =
-        [libc::KERN_INVALID_ARGUMENT, libc::KERN_TERMINATED, 0x1000_0003];
-    // SAFETY: these are the signatures in the system's `mach` headers.
-    unsafe extern "C" {
-        static mach_task_self_: mach_port_t;
-        fn task_threads(
-            task: mach_port_t,
-            list: *mut *mut mach_port_t,
-            count: *mut u32,
-        ) -> kern_return_t;
-        fn thread_get_register_pointer_values(
-            thread: mach_port_t,
-            stack: *mut usize,
-            count: *mut usize,
-            values: *mut usize,
-        ) -> kern_return_t;
-        fn mach_port_deallocate(task: mach_port_t, port: mach_port_t) -> kern_return_t;
-        fn vm_deallocate(task: mach_port_t, address: usize, len: usize) -> kern_return_t;
-    }
-    let (mut list, mut count) = (ptr::null_mut(), 0);
-    // SAFETY: every place is writable and as long as is said. The kernel returns `count` ports in
-    // memory of their own, and both are given back once.
-    unsafe {
-        if task_threads(mach_task_self_, &raw mut list, &raw mut count) != KERN_SUCCESS {
-            return false;
-        }
-        let mut is_done = true;
-        for thread in (0..count as usize).map(|index| list.add(index).read()) {
-            let (mut stack, mut values) = (0, [0usize; 128]);
-            let mut len = values.len();
-            let outcome = thread_get_register_pointer_values(
-                thread,
-                &raw mut stack,
-                &raw mut len,
-                values.as_mut_ptr(),
-            );
-            is_done &= outcome == KERN_SUCCESS || GONE.contains(&outcome);
-            mach_port_deallocate(mach_task_self_, thread);
-        }
-        vm_deallocate(mach_task_self_, list.addr(), count as usize * size_of::<mach_port_t>());
-        is_done
-    }
+    false
 }
 
 /// A thread of the allocator's own. One of std's would allocate, and keep a library from unloading.
