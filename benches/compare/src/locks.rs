@@ -5,7 +5,7 @@ use crate::contender::Contender;
 use crate::measure::Readings;
 use crate::table::{Table, size_label};
 
-const SIZES: [usize; 5] = [16, 256, 4 << 10, 32 << 10, 256 << 10];
+const SIZES: [usize; 7] = [16, 256, 4 << 10, 16 << 10, 32 << 10, 64 << 10, 256 << 10];
 const THREADS: [usize; 2] = [2, 64];
 const PATTERNS: [(&str, &str); 2] = [("passing", "Producers to consumers"), ("growth", "Growth")];
 const LOCKS: [(&str, &str); 3] = [
@@ -29,5 +29,8 @@ pub fn run(counting: &Contender) -> Result<String> {
             }
         }
     }
-    Ok(format!("Acquisitions of blockpool's locks for each MiB, by block size.\n\n{table}"))
+    Ok(format!(
+        "Acquisitions of blockpool's locks for each MiB, by block size. Producers to \
+         consumers are counted in the steady state, after a warm-up.\n\n{table}"
+    ))
 }

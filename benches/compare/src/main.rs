@@ -5,11 +5,14 @@
 
 mod catalogue;
 mod contender;
+mod grid;
 mod instructions;
 mod locks;
 mod measure;
 mod memory;
 mod options;
+mod ratio;
+mod results;
 mod roster;
 mod soak;
 mod speed;
@@ -41,6 +44,7 @@ fn run() -> Result<()> {
     let contenders = || roster::build(&options);
     let (file_name, report) = match options.subcommand {
         Subcommand::Speed => ("speed.md", speed::run(&contenders()?, &options)?),
+        Subcommand::Grid => ("grid.md", grid::run(&contenders()?, &options)?),
         Subcommand::Memory => ("memory.md", memory::run(&contenders()?, &options)?),
         Subcommand::Soak => ("soak.md", soak::run(&contenders()?, &options)?),
         Subcommand::Instructions => {

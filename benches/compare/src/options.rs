@@ -10,6 +10,7 @@ use crate::Result;
 #[derive(Clone, Copy)]
 pub enum Subcommand {
     Speed,
+    Grid,
     Memory,
     Soak,
     Instructions,
@@ -51,6 +52,7 @@ impl Options {
         while let Some(argument) = parser.next()? {
             match argument {
                 Value(name) if name == "speed" => options.subcommand = Subcommand::Speed,
+                Value(name) if name == "grid" => options.subcommand = Subcommand::Grid,
                 Value(name) if name == "memory" => options.subcommand = Subcommand::Memory,
                 Value(name) if name == "soak" => options.subcommand = Subcommand::Soak,
                 Value(name) if name == "locks" => options.subcommand = Subcommand::Locks,
@@ -91,8 +93,12 @@ impl Options {
         !self.workloads.is_empty()
     }
 
-    /// Keeps the items that `--workloads` asks for, by their own name or by their group's.
-    pub fn select<T>(&self, mut items: Vec<T>, names: impl Fn(&T) -> [&str; 2]) -> Result<Vec<T>> {
+    /// Keeps the items that `--workloads` asks for, by any of their names.
+    pub fn select<T, const N: usize>(
+        &self,
+        mut items: Vec<T>,
+        names: impl Fn(&T) -> [&str; N],
+    ) -> Result<Vec<T>> {
         let matches = |item: &T, wanted: &str| names(item).contains(&wanted);
         for wanted in &self.workloads {
             if !items.iter().any(|item| matches(item, wanted)) {

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use crate::Result;
 use crate::contender::{Contender, Role};
-use crate::options::Options;
+use crate::options::{Options, Subcommand};
 
 struct Recipe {
     /// The name of both the contender and its binary.
@@ -75,7 +75,10 @@ impl Recipe {
 pub fn build(options: &Options) -> Result<Vec<Contender>> {
     let mut wanted: Vec<&str> = options.allocators.iter().map(String::as_str).collect();
     if wanted.is_empty() {
-        wanted.push("default");
+        wanted = match options.subcommand {
+            Subcommand::Grid => vec!["mimalloc", "blockpool"],
+            _ => vec!["default"],
+        };
     }
     for name in &wanted {
         if !RECIPES.iter().any(|recipe| recipe.answers_to(name)) {

@@ -6,10 +6,10 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use super::ratio::Ratio;
-use super::results::{Metric, Results, ratio};
 use crate::Result;
 use crate::contender::Role;
+use crate::ratio::Ratio;
+use crate::results::{Metric, Results, ratio};
 
 const WIDTH: u32 = 920;
 const BAR_PITCH: u32 = 26;

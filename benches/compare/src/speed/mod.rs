@@ -1,8 +1,6 @@
 //! The `speed` subcommand: time and peak RSS of every workload on every contender.
 
 mod chart;
-mod ratio;
-mod results;
 mod summary;
 mod tables;
 
@@ -10,13 +8,13 @@ use crate::catalogue::{self, Workload};
 use crate::contender::{Contender, Role};
 use crate::measure::{self, MIB, Readings};
 use crate::options::Options;
+use crate::ratio::FEWEST_ROUNDS_FOR_INTERVAL;
+use crate::results::{self, Results, Row, Run};
 use crate::{Result, turns};
-use ratio::FEWEST_ROUNDS_FOR_INTERVAL;
-use results::{Results, Row, Run};
 
 pub fn run(contenders: &[Contender], options: &Options) -> Result<String> {
     let rounds = options.rounds.unwrap_or(9);
-    let baseline = baseline(contenders, options)?;
+    let baseline = results::baseline(contenders, options)?;
     let threads = options.threads.to_string();
     let run_round = if options.in_turns { turns::run_round } else { measure::run_round };
     let mut rows = Vec::new();
@@ -50,19 +48,6 @@ pub fn run(contenders: &[Contender], options: &Options) -> Result<String> {
         summary::render(&results),
         tables::render(&results)
     ))
-}
-
-fn baseline(contenders: &[Contender], options: &Options) -> Result<usize> {
-    let find = |name: &str| {
-        contenders.iter().position(|other| other.name == name && other.role != Role::Floor)
-    };
-    match &options.baseline {
-        Some(name) => {
-            Ok(find(name)
-                .ok_or(format!("--baseline: {name:?} does not run every workload here"))?)
-        }
-        None => Ok(find("mimalloc").unwrap_or(0)),
-    }
 }
 
 /// `runs` has an entry for each contender.

@@ -1,8 +1,8 @@
 //! The headline tables: for each group, every contender's geometric means.
 
-use super::results::Metric::{PeakRss, Time};
-use super::results::{Metric, Results, Row, ratio};
 use crate::contender::Role;
+use crate::results::Metric::{PeakRss, Time};
+use crate::results::{Metric, Results, Row, ratio};
 use crate::table::{ABSENT, Table};
 
 pub fn render(results: &Results) -> String {

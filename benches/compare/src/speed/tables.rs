@@ -2,8 +2,8 @@
 
 use std::slice;
 
-use super::results::Metric::{PeakRss, Time};
-use super::results::{Results, Row, ratio};
+use crate::results::Metric::{PeakRss, Time};
+use crate::results::{Results, Row, ratio};
 use crate::table::{ABSENT, Table};
 
 pub fn render(results: &Results) -> String {

@@ -6,7 +6,7 @@ use std::mem::MaybeUninit;
 use std::ptr;
 
 /// A cache line short of a page: that reaches every page, yet spreads over all the cache sets.
-const WRITE_STRIDE: usize = 4096 - 64;
+pub const WRITE_STRIDE: usize = 4096 - 64;
 
 /// Both ends and every page between are written, so the block is wholly resident. Filling the
 /// rest would measure `memset`.

@@ -9,6 +9,7 @@ mod block;
 mod catalogue;
 mod counted_pairs;
 mod data;
+mod grid;
 pub mod lock_traffic;
 mod memory;
 mod proc_self;
@@ -20,8 +21,8 @@ mod workload;
 use std::process::ExitCode;
 use std::time::Duration;
 
-const USAGE: &str = "usage: list | run WORKLOAD THREADS | memory SCENARIO [SIZE] \
-                     | soak SECONDS SAMPLES THREADS | pairs SIZE COUNT";
+const USAGE: &str = "usage: list | run WORKLOAD THREADS | grid [PATTERN LAYOUT] \
+                     | memory SCENARIO [SIZE] | soak SECONDS SAMPLES THREADS | pairs SIZE COUNT";
 
 pub fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -39,6 +40,8 @@ fn dispatch(arguments: &[&str]) -> Option<()> {
     match *arguments {
         ["list"] => catalogue::list(),
         ["run", name, threads] => catalogue::find(name)?.measure(positive(threads)?),
+        ["grid"] => grid::list(),
+        ["grid", pattern, layout] => grid::measure(pattern, layout)?,
         ["memory", "burst-in-order"] => memory::burst::once(memory::burst::Order::Allocation),
         ["memory", "burst-shuffled"] => memory::burst::once(memory::burst::Order::Shuffled),
         ["memory", "burst-repeated", count] => memory::burst::repeated(positive(count)?),

@@ -35,7 +35,7 @@ fn blocks(bytes: usize, size: usize) -> Vec<Block> {
 fn passing(pairs: usize, size: usize, counts: fn() -> Counts) {
     let pipe = |_| mpsc::sync_channel(1);
     let pipes = Vec::from_iter((0..pairs).map(pipe).map(|(to, from)| (to, Mutex::new(from))));
-    measure(2 * pairs, counts, |thread| {
+    let pass = |thread: usize| {
         let (sender, receiver) = &pipes[thread / 2];
         for _ in 0..(MEBIBYTES << 20) / MESSAGE_BYTES / pairs {
             if thread % 2 == 0 {
@@ -44,16 +44,29 @@ fn passing(pairs: usize, size: usize, counts: fn() -> Counts) {
                 consume_all(receiver.lock().unwrap().recv().unwrap());
             }
         }
+    };
+    measure(2 * pairs, counts, pass, |thread| {
+        pass(thread);
         Vec::new()
     });
 }
 
 fn growth(threads: usize, size: usize, counts: fn() -> Counts) {
-    measure(threads, counts, |_| blocks((MEBIBYTES << 20) / threads, size));
+    measure(
+        threads,
+        counts,
+        |thread| drop(Block::new(1, thread)),
+        |_| blocks((MEBIBYTES << 20) / threads, size),
+    );
 }
 
-/// Leaves out the threads' starts and ends, and the freeing of what `work` returns.
-fn measure(threads: usize, counts: fn() -> Counts, work: impl Fn(usize) -> Vec<Block> + Sync) {
+/// Leaves out the threads' starts and ends, `warm_up`, and the freeing of what `work` returns.
+fn measure(
+    threads: usize,
+    counts: fn() -> Counts,
+    warm_up: impl Fn(usize) + Sync,
+    work: impl Fn(usize) -> Vec<Block> + Sync,
+) {
     let barrier = Barrier::new(threads);
     let reading = || {
         barrier.wait();
@@ -62,11 +75,12 @@ fn measure(threads: usize, counts: fn() -> Counts, work: impl Fn(usize) -> Vec<B
         reading
     };
     sum_on_threads(0..threads, |thread| {
-        let (first, before) = (Block::new(1, thread), reading());
+        warm_up(thread);
+        let before = reading();
         let (kept, after) = (work(thread), reading());
         for ((name, before), (_, after)) in before.into_iter().zip(after).filter(|_| thread == 0) {
             println!("{name} {}", (after - before) as f64 / MEBIBYTES as f64);
         }
-        first.consume() + consume_all(kept)
+        consume_all(kept)
     });
 }

@@ -1,9 +1,11 @@
 //! The runs of a finished comparison, and the ratios between them.
 //! Contenders are referred to by their index in [`Results::contenders`].
 
-use super::ratio::Ratio;
+use crate::Result;
 use crate::contender::{Contender, Role};
 use crate::measure::median;
+use crate::options::Options;
+use crate::ratio::Ratio;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Metric {
@@ -79,6 +81,20 @@ impl Results<'_> {
     /// Each group's name and rows.
     pub fn groups(&self) -> impl Iterator<Item = (&str, &[Row])> {
         self.rows.chunk_by(|a, b| a.group == b.group).map(|rows| (rows[0].group.as_str(), rows))
+    }
+}
+
+/// The contender that the options ask for, or else mimalloc, or else the first.
+pub fn baseline(contenders: &[Contender], options: &Options) -> Result<usize> {
+    let find = |name: &str| {
+        contenders.iter().position(|other| other.name == name && other.role != Role::Floor)
+    };
+    match &options.baseline {
+        Some(name) => {
+            Ok(find(name)
+                .ok_or(format!("--baseline: {name:?} does not run every workload here"))?)
+        }
+        None => Ok(find("mimalloc").unwrap_or(0)),
     }
 }
 
