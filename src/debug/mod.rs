@@ -14,6 +14,7 @@ mod pattern;
 mod profiling;
 mod queue;
 mod record;
+mod reset;
 mod sampling;
 mod state;
 mod table;

@@ -60,12 +60,14 @@ impl Audit {
                 previous = vacancy;
             }
         }
-        let listed = heap.listed_runs().map(|runs| runs.map(Run::slices).sum::<usize>());
+        let listed = [&heap.resident, &heap.released]
+            .map(|bins| bins.longest_first().map(Run::slices).sum::<usize>());
         require(listed == vacant, "every vacant run is in a bin of its kind")?;
         let counted = [heap.resident_slices(), heap.released_slices()];
         require(counted == vacant, "the page heap counts its vacant slices")?;
         let by_age = heap
-            .runs_by_age()
+            .by_age
+            .iter()
             .fold([0; 2], |[runs, slices], run| [runs + 1, slices + run.slices()]);
         require(by_age == [resident_runs, vacant[0]], "every resident run waits for release")?;
         let sums = heap.chunks().fold([0; 2], |[bytes, slices], chunk| {
@@ -114,9 +116,12 @@ impl Audit {
         let totals = &mut self.in_lists[usize::from(class.to_byte())];
         totals.capacity += list.capacity();
         totals.free += list.free();
-        totals.partial += list.partial().count();
+        totals.partial += list.partial.iter().count();
         totals.released_pages += list.released_pages();
-        require(list.partial().all(|span| span.free() > 0), "a partial span has a free block")
+        require(
+            list.partial.iter().all(|run| Span(run).free() > 0),
+            "a partial span has a free block",
+        )
     }
 
     /// `large` is what the heap has counted of large blocks and their slices.

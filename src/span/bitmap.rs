@@ -6,9 +6,10 @@
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
-use super::chunk::{Chunk, LINE_BYTES, PLANE_BYTES, SliceSize};
+use super::chunk::{Chunk, LINE_BYTES, PLANE_BYTES};
 use super::row::{list_row, row_after};
 use super::run::Run;
+use super::slice::SliceSize;
 use crate::block::{Block, BlockRange, SizeClass};
 
 const WORD_BITS: usize = u64::BITS as usize;
@@ -100,7 +101,7 @@ impl Span {
                 let bits = (capacity - index * WORD_BITS).min(WORD_BITS);
                 span.bitmap().word(index).write(u64::MAX >> (WORD_BITS - bits));
             }
-            run.tags().iter().for_each(|tag| tag.assign(run, start));
+            run.tags().iter().for_each(|tag| tag.assign(run.0.cast(), start));
         }
         span
     }

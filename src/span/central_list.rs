@@ -32,7 +32,7 @@ impl Iterator for Emptied {
 /// Invariant: `partial` lists exactly its spans that have a free block, and no span of its has all
 /// free but one just added. The counts are sums over all its spans.
 pub(crate) struct CentralList {
-    partial: List,
+    pub(super) partial: List,
     capacity: Cell<usize>,
     free: Cell<usize>,
     #[cfg(feature = "std")]
@@ -174,11 +174,6 @@ impl CentralList {
     fn count_as_resident(&self, _span: Span) {
         #[cfg(feature = "std")]
         self.released_pages.update(|total| total - usize::from(_span.0.released_pages.take()));
-    }
-
-    #[cfg(feature = "__testing")]
-    pub(super) fn partial(&self) -> impl Iterator<Item = Span> {
-        self.partial.iter().map(Span)
     }
 }
 

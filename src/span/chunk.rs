@@ -13,6 +13,7 @@ use core::cell::Cell;
 use core::ops::{Deref, Range};
 use core::ptr::NonNull;
 
+use super::slice::{MOST_CHUNK_BYTES, SliceSize};
 use super::tag::Tag;
 use crate::block::annotate;
 
@@ -20,47 +21,6 @@ pub(super) const LINE_BYTES: usize = 64;
 /// So many slices have their lines side by side.
 pub(super) const GROUP_SLICES: usize = 64;
 pub(super) const PLANE_BYTES: usize = GROUP_SLICES * LINE_BYTES;
-
-/// The size and alignment of a slice: a power of two from 256 bytes to 4 KiB, or 32 KiB.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct SliceSize {
-    shift: u32,
-}
-
-impl SliceSize {
-    pub(crate) const MIN: Self = Self { shift: 8 };
-    pub(crate) const MAX: Self = Self { shift: 15 };
-
-    /// The largest slice size that is at most `bytes`, or the smallest of all.
-    #[inline]
-    pub(crate) const fn at_most(bytes: usize) -> Self {
-        let shift = (bytes | Self::MIN.bytes()).ilog2();
-        if shift < Self::MAX.shift { Self { shift } } else { Self::MAX }
-    }
-
-    #[inline(always)]
-    pub(crate) const fn bytes(self) -> usize {
-        1 << self.shift
-    }
-
-    /// How many whole slices fit in `bytes`.
-    #[inline(always)]
-    pub(crate) const fn within(self, bytes: usize) -> usize {
-        bytes >> self.shift
-    }
-
-    /// A bit for each block of the smallest class, unless a descriptor's own word is enough.
-    #[inline]
-    pub(super) const fn bitmap_bytes(self) -> usize {
-        if self.bytes() > 512 { self.bytes() / 64 } else { 0 }
-    }
-
-    /// How many slices it takes to hold `bytes`.
-    #[inline]
-    pub(crate) const fn holding(self, bytes: usize) -> usize {
-        self.within(bytes + self.bytes() - 1)
-    }
-}
 
 /// How a chunk's slices are divided.
 #[derive(Clone, Copy)]
@@ -161,8 +121,7 @@ impl Deref for Chunk {
 }
 
 impl Chunk {
-    /// Keeps the distance from a run to its descriptor within a tag's 32 bits.
-    pub(crate) const MAX_BYTES: usize = 1 << 30;
+    pub(crate) const MAX_BYTES: usize = MOST_CHUNK_BYTES;
     /// The room for the `Header`, and for each slice's descriptor.
     pub(super) const DESCRIPTOR_BYTES: usize = 64;
 

@@ -1,13 +1,9 @@
 //! How a request is served: by a block of a class, or by a run of its own.
 
-use crate::memory::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::alloc::Layout;
 
-use super::chunk::{Chunk, SliceSize};
-use super::run::Run;
-use super::tag::Tag;
-use crate::block::{Block, SizeClass, Spacing};
-use crate::report::Stats;
+use super::slice::{MOST_CHUNK_BYTES, SliceSize};
+use crate::block::{SizeClass, Spacing};
 
 /// A class whose blocks would be longer than this wastes more than a run does.
 const MOST_SLICES_IN_A_BLOCK: usize = 64;
@@ -37,7 +33,7 @@ impl Fit {
             Some(class) => Self::Class(class),
             None => Self::Run(slice.holding(layout.size().max(1))),
         };
-        (fit.bytes(slice) <= largest.min(Chunk::MAX_BYTES)).then_some(fit)
+        (fit.bytes(slice) <= largest.min(MOST_CHUNK_BYTES)).then_some(fit)
     }
 
     #[inline(always)]
@@ -46,69 +42,5 @@ impl Fit {
             Self::Class(class) => class.size(),
             Self::Run(slices) => slices * slice.bytes(),
         }
-    }
-}
-
-/// Marks runs as large blocks, and counts them. A run may be longer than its block, as room to grow.
-pub(crate) struct LargeBlocks {
-    blocks: AtomicUsize,
-    slices: AtomicUsize,
-}
-
-impl LargeBlocks {
-    pub(crate) const fn new() -> Self {
-        Self { blocks: AtomicUsize::new(0), slices: AtomicUsize::new(0) }
-    }
-
-    /// # Safety
-    /// The caller took the run from a page heap, and it has at least `slices`.
-    pub(crate) unsafe fn begin(&self, run: Run, slices: usize) -> Block {
-        if let Some(tag) = run.tags().first() {
-            // SAFETY: the tag is the run's first.
-            unsafe {
-                tag.assign(run, run.start());
-                tag.set_large(slices);
-            }
-        }
-        self.blocks.fetch_add(1, Relaxed);
-        self.slices.fetch_add(slices, Relaxed);
-        Block::new(run.start())
-    }
-
-    /// # Safety
-    /// The tag is that of the caller's block of `old` slices, whose run has at least `new`.
-    pub(crate) unsafe fn resize(&self, tag: &Tag, old: usize, new: usize) {
-        // SAFETY: passed on to the caller.
-        unsafe { tag.set_large(new) };
-        self.slices.fetch_add(new.wrapping_sub(old), Relaxed);
-    }
-
-    /// The run of the block that the tag starts, unless another thread has just freed that.
-    ///
-    /// # Safety
-    /// The caller gives the block up.
-    pub(crate) unsafe fn end(&self, tag: &Tag, slices: usize) -> Option<Run> {
-        tag.end_large(slices).then(|| {
-            self.blocks.fetch_sub(1, Relaxed);
-            self.slices.fetch_sub(slices, Relaxed);
-            // SAFETY: the tag was a large block's, and the run is now this thread's alone.
-            unsafe { Run::of(tag) }
-        })
-    }
-
-    /// Stops counting the blocks, for `PageHeap::vacate`.
-    pub(crate) fn clear(&self) {
-        self.blocks.store(0, Relaxed);
-        self.slices.store(0, Relaxed);
-    }
-
-    /// Its blocks and their slices. They wrap below zero if blocks that began elsewhere end here.
-    pub(crate) fn totals(&self) -> [usize; 2] {
-        [&self.blocks, &self.slices].map(|count| count.load(Relaxed))
-    }
-
-    pub(crate) fn add_to(totals: [usize; 2], slice: SliceSize, stats: &mut Stats) {
-        let [blocks, slices] = totals.map(|count| count.cast_signed().max(0).cast_unsigned());
-        stats.add_large(blocks, slices.saturating_mul(slice.bytes()));
     }
 }

@@ -11,18 +11,22 @@ mod bitmap;
 mod central_list;
 mod chunk;
 mod fit;
+mod large;
 mod list;
 mod page_heap;
 mod row;
 mod run;
+mod slice;
 mod tag;
 
 pub(crate) use bitmap::Span;
 pub(crate) use central_list::{CentralList, Emptied};
-pub(crate) use chunk::{Chunk, Geometry, SliceSize};
-pub(crate) use fit::{Fit, LargeBlocks};
+pub(crate) use chunk::{Chunk, Geometry};
+pub(crate) use fit::Fit;
+pub(crate) use large::LargeBlocks;
 #[cfg(feature = "std")]
 pub(crate) use page_heap::Taken;
 pub(crate) use page_heap::{PageHeap, Site};
 pub(crate) use run::{Epoch, Run, Vacancy};
+pub(crate) use slice::SliceSize;
 pub(crate) use tag::Tag;

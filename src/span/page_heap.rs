@@ -85,11 +85,11 @@ fn extend(hull: &mut Range<usize>, later: &Range<usize>) {
 /// Invariant: the page heap owns its chunks' vacant runs. Each is in the bins of its kind, and a
 /// resident one is in `by_age` too. No two with equal vacancy are neighbours.
 pub(crate) struct PageHeap {
-    resident: Bins,
+    pub(super) resident: Bins,
     #[cfg(feature = "std")]
-    released: Bins,
+    pub(super) released: Bins,
     /// The resident runs, in the order in which they should be released.
-    by_age: List<BY_AGE>,
+    pub(super) by_age: List<BY_AGE>,
     newest_chunk: Cell<Option<Chunk>>,
     usable_slices: Cell<usize>,
     reserved_bytes: Cell<usize>,
@@ -345,15 +345,5 @@ impl PageHeap {
     /// The run is a vacant one of this page heap, and ends after `index`.
     pub(crate) unsafe fn take_end(&self, run: Run, index: usize) -> Run {
         self.cut(run, run.index().max(index)..run.range().end)
-    }
-
-    #[cfg(feature = "__testing")]
-    pub(super) fn listed_runs(&self) -> [impl Iterator<Item = Run>; 2] {
-        [&self.resident, &self.released].map(Bins::longest_first)
-    }
-
-    #[cfg(feature = "__testing")]
-    pub(super) fn runs_by_age(&self) -> impl Iterator<Item = Run> {
-        self.by_age.iter()
     }
 }

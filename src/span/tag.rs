@@ -4,9 +4,8 @@ use crate::memory::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::memory::atomic::{AtomicPtr, AtomicU32};
 use core::ptr::{self, NonNull};
 
-use super::chunk::SliceSize;
 use super::fit::Fit;
-use super::run::Run;
+use super::slice::SliceSize;
 use crate::block::{Block, BlockRange, SizeClass};
 use crate::report::{Fault, MisuseKind};
 
@@ -69,12 +68,12 @@ impl Tag {
     }
 
     /// # Safety
-    /// The slice is the run's, which holds no block yet and starts at `start`.
+    /// The slice is in the descriptor's run, which holds no block yet and will from `start` on.
     #[inline]
-    pub(super) unsafe fn assign(&self, run: Run, start: NonNull<u8>) {
+    pub(super) unsafe fn assign(&self, descriptor: NonNull<u8>, start: NonNull<u8>) {
         self.clear();
         self.base.store(start.as_ptr(), Relaxed);
-        self.distance.store((start.addr().get() - run.0.addr().get()) as u32, Relaxed);
+        self.distance.store((start.addr().get() - descriptor.addr().get()) as u32, Relaxed);
     }
 
     /// # Safety
