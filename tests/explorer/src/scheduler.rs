@@ -1,0 +1,245 @@
+//! Decides which thread runs next, and keeps the clock. It only decides: `baton` does the switching.
+//!
+//! A thread runs until it waits, or is preempted. A preempted thread *stalls* for a random number of
+//! the others' steps or preemptions, and then cuts in on whichever thread is running.
+
+use fastrand::Rng;
+
+use crate::dice::Dice;
+use crate::sites::{self, Site, Sites};
+use crate::trace::{self, Detail, Moment};
+
+/// A schedule that takes more is in a livelock.
+const MOST_STEPS: u64 = 50_000_000;
+/// A schedule that polls more often is waiting for a lock that will never be free.
+const MOST_NAPS: u64 = 100_000;
+/// The longest stall, and the longest that a thread keeps others from running.
+const LONGEST_TURN: usize = 1 << 16;
+const MILLISECOND: u64 = 1_000_000;
+
+pub type ThreadId = usize;
+
+/// Times are readings of the virtual clock, in nanoseconds.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum State {
+    Ready,
+    Stalled {
+        until_step: u64,
+        until_preemption: u64,
+    },
+    Asleep {
+        until: u64,
+    },
+    OnFutex {
+        address: usize,
+        until: Option<u64>,
+    },
+    Joining(ThreadId),
+    /// Waits until every other thread has ended or is on a futex, and so is outside the heap.
+    AwaitingRest,
+    Ended,
+}
+
+impl State {
+    fn deadline(self) -> Option<u64> {
+        match self {
+            Self::Asleep { until } => Some(until),
+            Self::OnFutex { until, .. } => until,
+            _ => None,
+        }
+    }
+}
+
+pub struct Scheduler {
+    rng: Rng,
+    sites: Sites,
+    threads: Vec<State>,
+    running: ThreadId,
+    /// While this is set, no thread is preempted.
+    pub is_frozen: bool,
+    steps: u64,
+    preemptions: u64,
+    naps: u64,
+    /// The step at which the running thread's turn is next in question.
+    review_at: u64,
+    started_at: u64,
+    now: u64,
+    nanos_per_step: u64,
+    /// The odds that the clock jumps at a preemption, if it ever does.
+    jump_one_in: Option<u64>,
+    /// The odds that another thread gets a turn between two actions of the program.
+    turn_one_in: u64,
+}
+
+impl Scheduler {
+    /// The caller is thread 0.
+    pub fn new(mut rng: Rng) -> Self {
+        // The heap counts milliseconds in 32 bits, so some schedules start just before that wraps.
+        let millis = if rng.one_in(8) { (1 << 32) - rng.u64(..2000) } else { rng.u64(..1 << 32) };
+        Self {
+            sites: Sites::new(&mut rng),
+            threads: vec![State::Ready],
+            running: 0,
+            is_frozen: false,
+            steps: 0,
+            preemptions: 0,
+            naps: 0,
+            review_at: LONGEST_TURN as u64,
+            started_at: millis * MILLISECOND,
+            now: millis * MILLISECOND,
+            nanos_per_step: rng.scale(4, 2048) as u64,
+            jump_one_in: rng.one_in(3).then(|| rng.scale(1, 32) as u64),
+            turn_one_in: rng.scale(1, 16) as u64,
+            rng,
+        }
+    }
+
+    pub fn now(&self) -> u64 {
+        self.now
+    }
+
+    pub fn moment(&self) -> Moment {
+        Moment { step: self.steps, elapsed_nanos: self.now - self.started_at, thread: self.running }
+    }
+
+    pub fn add_thread(&mut self) -> ThreadId {
+        self.threads.push(State::Ready);
+        self.threads.len() - 1
+    }
+
+    /// Counts a step of the running thread. Returns the thread to run, if that was in question.
+    pub fn step(&mut self, site: Site) -> Option<ThreadId> {
+        self.steps += 1;
+        self.now += self.nanos_per_step;
+        if self.steps > MOST_STEPS {
+            self.moment().fail(format_args!("livelock at {site}: {:?}", self.threads));
+        }
+        if self.is_frozen {
+            return None;
+        }
+        self.trace(Detail::Steps, "passes", site);
+        if self.sites.preempts(site, &mut self.rng) {
+            self.trace(Detail::Events, "is preempted at", site);
+            self.stall();
+        } else if self.steps >= self.review_at {
+            self.trace(Detail::Events, "is interrupted at", site);
+        } else {
+            return None;
+        }
+        Some(self.choose())
+    }
+
+    fn trace(&self, detail: Detail, what: &str, site: Site) {
+        if trace::shows(detail) {
+            self.moment().print(format_args!("    {what} {}:{}", sites::file(site), site.line()));
+        }
+    }
+
+    fn stall(&mut self) {
+        self.preemptions += 1;
+        let steps = if self.rng.bool() { LONGEST_TURN } else { self.rng.scale(4, LONGEST_TURN) };
+        self.threads[self.running] = State::Stalled {
+            until_step: self.steps + steps as u64,
+            until_preemption: self.preemptions + self.rng.scale(1, 16) as u64,
+        };
+        if self.jump_one_in.is_some_and(|odds| self.rng.one_in(odds)) {
+            self.now += self.rng.scale(1, 2048) as u64 * MILLISECOND;
+        }
+    }
+
+    /// The thread to run at a point between two actions of the program, if that is in question.
+    pub fn offer_turn(&mut self) -> Option<ThreadId> {
+        self.rng.one_in(self.turn_one_in).then(|| self.choose())
+    }
+
+    /// Puts the running thread in a state, and returns the thread to run.
+    pub fn wait(&mut self, state: State) -> ThreadId {
+        self.threads[self.running] = state;
+        self.choose()
+    }
+
+    /// `wait`, for a thread that polls until another has done something.
+    pub fn nap(&mut self, nanos: u64) -> ThreadId {
+        self.naps += 1;
+        if self.naps > MOST_NAPS {
+            self.moment().fail(format_args!("deadlock, in polling: {:?}", self.threads));
+        }
+        self.wait(State::Asleep { until: self.now + nanos })
+    }
+
+    /// Wakes up to `most` of a futex's waiters, and returns how many.
+    pub fn wake(&mut self, futex: usize, most: usize) -> usize {
+        let waits = |state| matches!(state, State::OnFutex { address, .. } if address == futex);
+        let mut woken = 0;
+        while woken < most
+            && let Some(thread) = self.any(waits)
+        {
+            self.threads[thread] = State::Ready;
+            woken += 1;
+        }
+        woken
+    }
+
+    /// A random one of the threads whose state passes the test.
+    fn any(&mut self, test: impl Fn(State) -> bool) -> Option<ThreadId> {
+        let mut passing = (0..self.threads.len()).filter(|&thread| test(self.threads[thread]));
+        let count = passing.clone().count();
+        (count > 0).then(|| passing.nth(self.rng.usize(..count)))?
+    }
+
+    fn choose(&mut self) -> ThreadId {
+        let next = loop {
+            self.end_waits();
+            let (steps, preemptions) = (self.steps, self.preemptions);
+            let cuts_in = |state| {
+                matches!(state, State::Stalled { until_step, until_preemption }
+                    if until_step <= steps || until_preemption <= preemptions)
+            };
+            let ready = self.any(cuts_in).or_else(|| self.any(|state| state == State::Ready));
+            if let Some(thread) = ready.or_else(|| self.idle()) {
+                break thread;
+            }
+        };
+        (self.running, self.threads[next]) = (next, State::Ready);
+        let stall_ends = self.threads.iter().filter_map(|state| match state {
+            State::Stalled { until_step, .. } => Some(*until_step),
+            _ => None,
+        });
+        self.review_at = stall_ends.fold(self.steps + LONGEST_TURN as u64, u64::min);
+        next
+    }
+
+    fn end_waits(&mut self) {
+        let is_outside = |state: &State| {
+            matches!(state, State::Ended | State::OnFutex { .. } | State::AwaitingRest)
+        };
+        for thread in 0..self.threads.len() {
+            let is_over = match self.threads[thread] {
+                State::Joining(other) => self.threads[other] == State::Ended,
+                state => state.deadline().is_some_and(|until| until <= self.now),
+            };
+            if is_over {
+                self.threads[thread] = State::Ready;
+            }
+        }
+        if self.threads.iter().all(is_outside)
+            && let Some(state) =
+                self.threads.iter_mut().find(|state| **state == State::AwaitingRest)
+        {
+            *state = State::Ready;
+        }
+    }
+
+    /// With no thread ready, either ends a stall early or moves the clock on to the next deadline.
+    fn idle(&mut self) -> Option<ThreadId> {
+        let stalled = self.any(|state| matches!(state, State::Stalled { .. }));
+        match (stalled, self.threads.iter().filter_map(|state| state.deadline()).min()) {
+            (None, None) => self.moment().fail(format_args!("deadlock: {:?}", self.threads)),
+            (_, Some(deadline)) if stalled.is_none() || self.rng.bool() => {
+                self.now = deadline;
+                None
+            }
+            _ => stalled,
+        }
+    }
+}
