@@ -3,7 +3,7 @@
 #![cfg(blockpool_loom)]
 
 #[allow(dead_code)]
-#[path = "../src/heap/cache/stack.rs"]
+#[path = "../src/heap/caches/stack.rs"]
 mod stack;
 
 /// What the stack needs of the crate.
@@ -44,7 +44,7 @@ const CACHED: usize = 2;
 const BLOCKS: usize = CACHED + 1;
 
 struct Model {
-    pointers: [AtomicPtr<Block>; 3],
+    pointers: [AtomicPtr<Block>; 4],
     /// The stack's slots, and the one below them.
     slots: std::cell::UnsafeCell<[Option<Block>; BLOCKS + 2]>,
     /// Stand in for the blocks' bytes: loom fails if two holders' writes are not ordered.
@@ -63,7 +63,8 @@ fn block(number: usize) -> Block {
 impl Model {
     fn new() -> Arc<Self> {
         let model = Arc::new(Self {
-            pointers: [ptr::null_mut(), stack::CLOSED, ptr::null_mut()].map(AtomicPtr::new),
+            pointers: [stack::CLOSED, ptr::null_mut(), stack::CLOSED, ptr::null_mut()]
+                .map(AtomicPtr::new),
             slots: [None; _].into(),
             contents: Default::default(),
         });
@@ -77,8 +78,8 @@ impl Model {
     }
 
     fn stack(&self) -> Stack<'_> {
-        let [top, floor, ceiling] = &self.pointers;
-        Stack { top, floor, ceiling }
+        let [bottom, top, floor, ceiling] = &self.pointers;
+        Stack { bottom, top, floor, ceiling }
     }
 
     fn touch(&self, block: Block) -> usize {
@@ -87,10 +88,10 @@ impl Model {
     }
 
     fn take_back(&self, fence: fn()) -> Vec<usize> {
-        let floor = self.stack().close();
+        self.stack().close();
         fence();
-        // SAFETY: the model's claim lasts to its end, and the fence is what is being tested.
-        unsafe { self.stack().take(floor) }.iter().map(|&block| self.touch(block)).collect()
+        // SAFETY: the model's lock is held to its end, and the fence is what is being tested.
+        unsafe { self.stack().take() }.iter().map(|&block| self.touch(block)).collect()
     }
 }
 

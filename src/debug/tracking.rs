@@ -1,6 +1,6 @@
 //! Allocation, free and reallocation in a debugging pool.
 
-use core::alloc::Layout;
+use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -413,7 +413,13 @@ unsafe impl<A: Inner> RawAlloc for Debugging<A> {
                 let request = || unsafe { self.inner.reallocate(ptr, old, new, via) };
                 return self.count_if_failed(self.insist(new, request));
             }
-            Found::Untracked => relocate(),
+            // A foreign block that cannot move can still shrink where it is.
+            Found::Untracked => relocate().or_else(|| {
+                let shrinks = new.size() < old.size() && new.align() == old.align();
+                let fallback = self.inner.fallback().filter(|_| shrinks)?;
+                // SAFETY: a block that has no record and has passed the checks is the fallback's.
+                NonNull::new(unsafe { fallback.realloc(ptr, old, new.size()) })
+            }),
         };
         Some(NonNull::slice_from_raw_parts(self.count_if_failed(start)?, new.size()))
     }

@@ -1,52 +1,28 @@
 //! The process-wide heap behind `PoolAlloc`.
 //!
-//! Each module imports only from those before it in this list.
+//! It is one value, in which each tier holds the one below it. Each module imports only from those
+//! before it in this list.
 
-mod address_map;
+mod probe;
 
-mod ledger;
+mod trip;
 
-mod shards;
+mod pages;
 
-mod empty_chunks;
-mod huge_pages;
-mod retention;
+mod lists;
 
-mod chunks;
+mod caches;
 
-mod page_heaps;
-
-mod large;
-mod oversized;
-mod release;
-
-mod central_lists;
-
-mod cache;
-mod pulse;
-
-mod registry;
-
-mod sweep;
-
-mod background;
-
-mod thread;
-
-mod pool_alloc;
-
-mod routing;
-
-#[cfg(feature = "profile")]
-mod sampling;
+mod front;
 
 #[cfg(feature = "__testing")]
-pub use large::LARGEST_POOLED;
-pub use pool_alloc::PoolAlloc;
+mod audit;
+
+pub use front::PoolAlloc;
 #[cfg(feature = "profile")]
-pub(crate) use sampling::{Profilable, profiled};
+pub(crate) use front::{Profilable, profiled};
 #[cfg(feature = "__testing")]
 pub use {
-    shards::counts::{LockCounts, lock_counts},
-    thread::slow_calls,
+    pages::LARGEST_POOLED,
+    probe::{LockCounts, lock_counts, slow_calls},
 };

@@ -1,38 +1,86 @@
 //! How much memory an allocator holds, and the most that it may.
 
-use crate::memory::atomic::{AtomicUsize, Ordering::Relaxed};
+use super::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub struct Limit {
+    /// What is held, and what is being asked for.
+    charged: AtomicUsize,
     held: AtomicUsize,
+    peak: AtomicUsize,
+    /// The complement of the most that may be charged, so that no limit is all zeros.
     most: AtomicUsize,
+}
+
+/// Room under the limit for memory that may yet be refused. Dropping it gives the room back.
+pub(crate) struct Charge<'a> {
+    limit: &'a Limit,
+    bytes: usize,
+    credit: usize,
 }
 
 impl Limit {
     pub(crate) const fn new(most: usize) -> Self {
-        Self { held: AtomicUsize::new(0), most: AtomicUsize::new(most) }
+        let [charged, held, peak] = [const { AtomicUsize::new(0) }; _];
+        Self { charged, held, peak, most: AtomicUsize::new(!most) }
     }
 
     #[inline]
-    pub(crate) fn held(&self) -> usize {
-        self.held.load(Relaxed)
+    pub(crate) fn most(&self) -> usize {
+        !self.most.load(Relaxed)
     }
 
     /// How much more may be held. `None` if the limit has been lowered below what is.
     #[inline]
     pub(crate) fn room(&self) -> Option<usize> {
-        self.most.load(Relaxed).checked_sub(self.held())
+        self.most().checked_sub(self.charged.load(Relaxed))
+    }
+
+    /// Sets room aside, unless that would pass the limit by more than `credit`, which stands for
+    /// memory that the request is about to give up.
+    #[inline]
+    pub(crate) fn reserve(&self, bytes: usize, credit: usize) -> Option<Charge<'_>> {
+        let most = self.most().saturating_add(credit);
+        // Without a limit the sum may wrap, so that absurd requests do not crowd out others.
+        let add = |charged: usize| {
+            (charged.saturating_add(bytes) <= most).then_some(charged.wrapping_add(bytes))
+        };
+        (bytes == 0 || self.charged.fetch_update(Relaxed, Relaxed, add).is_ok()).then(|| Charge {
+            limit: self,
+            bytes,
+            credit,
+        })
     }
 
     /// Counts more bytes as held, unless that would pass the limit.
     #[must_use]
     pub(crate) fn charge(&self, bytes: usize) -> bool {
-        let add =
-            |held: usize| held.checked_add(bytes).filter(|&sum| sum <= self.most.load(Relaxed));
-        bytes == 0 || self.held.fetch_update(Relaxed, Relaxed, add).is_ok()
+        self.reserve(bytes, 0).map(Charge::confirm).is_some()
     }
 
     pub(crate) fn refund(&self, bytes: usize) {
         self.held.fetch_sub(bytes, Relaxed);
+        self.charged.fetch_sub(bytes, Relaxed);
+    }
+}
+
+impl Charge<'_> {
+    /// Counts the memory as held.
+    #[inline]
+    pub(crate) fn confirm(mut self) {
+        let bytes = core::mem::take(&mut self.bytes);
+        if bytes > 0 {
+            let held = self.limit.held.fetch_add(bytes, Relaxed).wrapping_add(bytes);
+            self.limit.peak.fetch_max(held.saturating_sub(self.credit), Relaxed);
+        }
+    }
+}
+
+impl Drop for Charge<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.bytes > 0 {
+            self.limit.charged.fetch_sub(self.bytes, Relaxed);
+        }
     }
 }
 
@@ -42,11 +90,15 @@ impl Limit {
     pub(crate) const NONE: usize = usize::MAX;
 
     pub(crate) fn set(&self, most: usize) {
-        self.most.store(most, Relaxed);
+        self.most.store(!most, Relaxed);
     }
 
     #[inline]
-    pub(crate) fn is_exceeded(&self) -> bool {
-        self.room().is_none()
+    pub(crate) fn held(&self) -> usize {
+        self.held.load(Relaxed)
+    }
+
+    pub(crate) fn peak(&self) -> usize {
+        self.peak.load(Relaxed)
     }
 }

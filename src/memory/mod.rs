@@ -12,7 +12,7 @@ pub(crate) mod os;
 #[cfg(feature = "std")]
 pub(crate) use fork::{ForkLocks, hold_across_fork};
 pub(crate) use growth::Growth;
-pub(crate) use limit::Limit;
+pub(crate) use limit::{Charge, Limit};
 pub(crate) use lock::{Lock, wait_for};
 #[cfg(feature = "std")]
 pub(crate) use lock::{LockGuard, is_forking};

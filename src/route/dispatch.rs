@@ -43,21 +43,26 @@ pub(crate) unsafe fn give_back<P: Pooled>(
     unsafe { pool.give(address, class) }
 }
 
-/// Tries again after releasing memory, and counts a second refusal as a failure.
+/// Gives a refused request a last try, and counts a second refusal as a failure.
 #[inline(always)]
-fn persist<T>(pool: &impl Pooled, attempt: impl Fn() -> Option<T>) -> Option<T> {
-    let mut reclaimed = false;
-    loop {
-        if let Some(result) = attempt() {
-            return Some(result);
-        }
-        if reclaimed {
+fn persist<T>(
+    pool: &impl Pooled,
+    request: Request,
+    attempt: impl Fn(Request) -> Option<T>,
+) -> Option<T> {
+    #[cold]
+    #[inline(never)]
+    fn retry<T>(
+        pool: &impl Pooled,
+        request: Request,
+        attempt: impl Fn(Request) -> Option<T>,
+    ) -> Option<T> {
+        pool.retry(request, attempt).or_else(|| {
             pool.ledger().count_failure();
-            return None;
-        }
-        pool.reclaim();
-        reclaimed = true;
+            None
+        })
     }
+    attempt(request).or_else(|| retry(pool, request, attempt))
 }
 
 /// # Safety
@@ -82,100 +87,46 @@ unsafe fn prepare<P: Pooled>(
     memory
 }
 
+/// One try at a new block.
+///
 /// # Safety
 /// The size is not zero.
 #[inline(never)]
 unsafe fn allocate<P: Pooled>(pool: &P, request: Request, via: Interface) -> Option<NonNull<[u8]>> {
-    persist(pool, || {
-        if let Some(class) = pool.class_of(request.layout) {
-            if let Some(served) = pool.take(class, request) {
-                // SAFETY: the block was just taken.
-                return Some(unsafe {
-                    prepare(pool, (served, pool.block_size(class)), request, via)
-                });
-            }
-            if !P::SPILLS {
-                return None;
-            }
+    if let Some(class) = pool.class_for(request) {
+        if let Some(served) = pool.take(class, request) {
+            // SAFETY: the block was just taken.
+            return Some(unsafe { prepare(pool, (served, pool.block_size(class)), request, via) });
         }
-        // SAFETY: passed on to the caller.
-        unsafe { fallback::allocate(pool, request) }
-    })
-}
-
-/// Reallocates by allocating, copying and freeing.
-///
-/// # Safety
-/// As for `RawAlloc::reallocate`, and the pointer has passed the checks.
-#[inline(always)]
-unsafe fn relocate<P: Pooled>(
-    pool: &P,
-    ptr: *mut u8,
-    old: Layout,
-    new: Layout,
-    via: Interface,
-) -> Option<NonNull<[u8]>> {
-    let request = Request { layout: new, zeroing: Zeroing::Uninitialised, old_size: old.size() };
-    // SAFETY: both blocks are live and so disjoint, and each holds the smaller size.
-    unsafe {
-        let cached = pool.allocate_fast(new, request.zeroing, via);
-        let moved = cached.or_else(|| allocate(pool, request, via))?;
-        ptr.copy_to_nonoverlapping(moved.cast().as_ptr(), old.size().min(new.size()));
-        pool.deallocate(ptr, old, via);
-        pool.note_copied(old.size().min(new.size()));
-        Some(moved)
+        if !P::SPILLS {
+            return None;
+        }
     }
+    // SAFETY: passed on to the caller.
+    unsafe { fallback::allocate(pool, request) }
 }
 
+/// Resizes a pooled block where it is, if that can be done.
+///
 /// # Safety
 /// As for `RawAlloc::reallocate`, of a block that has passed the checks.
 #[inline(always)]
-unsafe fn reallocate_pooled<P: Pooled>(
+unsafe fn resize_in_place<P: Pooled>(
     pool: &P,
     (block, class): (Block, P::Class),
-    old: Layout,
-    new: Layout,
+    (old, new): (Layout, Layout),
     via: Interface,
 ) -> Option<NonNull<[u8]>> {
+    let new_class = pool.class_of(new).filter(|_| block.address() & (new.align() - 1) == 0)?;
+    // A checker must not see a block shrink before that is certain, nor after its end is another's.
+    let may_resize = !annotate::ACTIVE || new.size() >= old.size();
     // SAFETY: passed on to the caller.
-    unsafe {
-        if let Some(new_class) = pool.class_of(new)
-            && block.address() & (new.align() - 1) == 0
-            && (new_class == class || resize(pool, block, (class, new_class), (old, new)))
-        {
-            let size = pool.block_size(new_class);
-            if new_class == class {
-                let sizes = (old.size(), new.size());
-                annotate::resized(|| pool.owner(block), block.start(), sizes, size);
-            }
-            return Some(usable(block, size, new, via));
-        }
-        relocate(pool, block.start().as_ptr(), old, new, via)
+    if new_class != class && !(may_resize && unsafe { pool.resize(block, class, new_class) }) {
+        return None;
     }
-}
-
-/// `Pooled::resize`, with a memory checker told of it while the block has all the memory concerned.
-///
-/// # Safety
-/// As for `Pooled::resize`. The layouts are of those classes.
-#[inline(always)]
-unsafe fn resize<P: Pooled>(
-    pool: &P,
-    block: Block,
-    (old_class, new_class): (P::Class, P::Class),
-    (old, new): (Layout, Layout),
-) -> bool {
-    // A block must not be marked as shrunk before that is certain, nor after its end is another's.
-    if annotate::ACTIVE && new.size() < old.size() {
-        return false;
-    }
-    // SAFETY: passed on to the caller.
-    let is_resized = unsafe { pool.resize(block, old_class, new_class) };
-    if is_resized {
-        let sizes = (old.size(), new.size());
-        annotate::resized(|| pool.owner(block), block.start(), sizes, pool.block_size(new_class));
-    }
-    is_resized
+    let size = pool.block_size(new_class);
+    annotate::resized(|| pool.owner(block), block.start(), (old.size(), new.size()), size);
+    Some(usable(block, size, new, via))
 }
 
 /// # Safety
@@ -189,37 +140,41 @@ unsafe fn reallocate<P: Pooled>(
     via: Interface,
 ) -> Option<NonNull<[u8]>> {
     let class = pool.class_of(old);
-    let checked = match (pool.locate(ptr.addr(), class), class) {
-        (Ok(Place::Pooled(block)), Some(class)) => {
-            // SAFETY: the caller's promise, and the checks have passed.
-            return unsafe { reallocate_pooled(pool, (block, class), old, new, via) };
-        }
-        (Ok(_), _) => fallback::admit(pool, ptr.addr(), old),
-        (Err(fault), _) => Err(fault),
-    };
-    if let Err(fault) = checked {
-        pool.ledger().reject(fault, Some(old));
-        return None;
-    }
-    let new_class = pool.class_of(new);
-    // Shrinking must not need room, so a block that the pool cannot take in stays where it is.
-    let may_stay = new_class.is_none() || (new.size() < old.size() && !P::OWNS_ITS_CLASSES);
-    // SAFETY: the block is the fallback's, and a refused attempt leaves it so. A block that was just
-    // taken is another, and both hold the new size, which is then the smaller.
+    let checked = pool.locate(ptr.addr(), class).and_then(|place| match (place, class) {
+        (Place::Pooled(block), Some(class)) => Ok(Some((block, class))),
+        _ => fallback::admit(pool, ptr.addr(), old).map(|()| None),
+    });
+    let pooled = checked.map_err(|fault| pool.ledger().reject(fault, Some(old))).ok()?;
+    let ptr = pooled.map_or(ptr, |(block, _)| block.start().as_ptr());
+    let request = Request { old_size: old.size(), ..Request::new(new, Zeroing::Uninitialised) };
+    // A block of the fallback's moves into the pool if it can, but shrinking must not need room.
+    let may_stay = pooled.is_none()
+        && old.align() == new.align()
+        && (pool.class_for(request).is_none() || new.size() < old.size() && !P::OWNS_ITS_CLASSES);
+    // SAFETY: the checks have passed, and a refused attempt leaves the block as it was. A block that
+    // was just taken is another.
     unsafe {
-        if old.align() != new.align() || !may_stay {
-            return relocate(pool, ptr, old, new, via);
+        let (memory, has_moved) = persist(pool, request, |request| {
+            if let Some(memory) = pooled.and_then(|it| resize_in_place(pool, it, (old, new), via)) {
+                return Some((memory, false));
+            }
+            if !may_stay {
+                let cached = pool.allocate_fast(new, request.zeroing, via);
+                return Some((cached.or_else(|| allocate(pool, request, via))?, true));
+            }
+            match pool
+                .class_for(request)
+                .and_then(|to| Some((pool.take(to, request)?, pool.block_size(to))))
+            {
+                Some(served) => Some((prepare(pool, served, request, via), true)),
+                None => Some((fallback::reallocate(pool, ptr, old, request)?, false)),
+            }
+        })?;
+        if has_moved {
+            pool.move_contents(ptr, memory.cast().as_ptr(), request);
+            pool.deallocate(ptr, old, via);
         }
-        let request = Request { old_size: old.size(), ..Request::new(new, Zeroing::Uninitialised) };
-        if let Some(class) = new_class
-            && let Some(served) = pool.take(class, request)
-        {
-            let moved = prepare(pool, (served, pool.block_size(class)), request, via);
-            ptr.copy_to_nonoverlapping(moved.cast().as_ptr(), new.size());
-            fallback::deallocate(pool, ptr, old);
-            return Some(moved);
-        }
-        persist(pool, || fallback::reallocate(pool, ptr, old, new))
+        Some(memory)
     }
 }
 
@@ -247,7 +202,9 @@ unsafe impl<P: Pooled> RawAlloc for P {
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
         // SAFETY: passed on to the caller.
-        unsafe { allocate(self, Request::new(layout, zeroing), via) }
+        persist(self, Request::new(layout, zeroing), |request| unsafe {
+            allocate(self, request, via)
+        })
     }
 
     #[inline(always)]

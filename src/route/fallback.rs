@@ -5,24 +5,30 @@ use core::ptr::NonNull;
 
 use super::plausible::is_plausible;
 use super::pooled::{Fallback, Pooled, Request};
+use super::raw::Zeroing;
+use crate::memory::Charge;
 use crate::report::{Fault, MisuseKind};
 
-/// Runs a request that adds `added` bytes to the fallback's, and keeps the books.
-fn forward(
+/// Makes a call that adds `added` bytes to the fallback's, and keeps the books.
+///
+/// # Safety
+/// The call returns null, or a block of the fallback's for the request.
+unsafe fn forward(
     pool: &impl Pooled,
-    layout: Layout,
+    request: Request,
     added: usize,
-    request: impl FnOnce() -> *mut u8,
+    call: impl FnOnce() -> *mut u8,
 ) -> Option<NonNull<[u8]>> {
-    if pool.limit().is_some_and(|limit| !limit.charge(added)) {
-        return None;
-    }
-    let Some(start) = NonNull::new(request()) else {
-        pool.limit().inspect(|limit| limit.refund(added));
-        return None;
+    let charge = match pool.limit() {
+        Some(limit) => Some(limit.reserve(added, request.credit)?),
+        None => None,
     };
+    let start = NonNull::new(call())?;
+    charge.into_iter().for_each(Charge::confirm);
     pool.ledger().count_forwarded(added);
-    Some(NonNull::slice_from_raw_parts(start, layout.size()))
+    // SAFETY: passed on to the caller.
+    unsafe { pool.fallback()?.note_served(start, request) };
+    Some(NonNull::slice_from_raw_parts(start, request.layout.size()))
 }
 
 /// How much of a block of the fallback's is in the pool's books: none, if it is known to be foreign.
@@ -53,7 +59,12 @@ pub(super) fn admit<P: Pooled>(pool: &P, address: usize, layout: Layout) -> Resu
 pub(super) unsafe fn allocate(pool: &impl Pooled, request: Request) -> Option<NonNull<[u8]>> {
     let fallback = pool.fallback()?;
     // SAFETY: passed on to the caller.
-    forward(pool, request.layout, request.layout.size(), || unsafe { fallback.serve(request) })
+    unsafe {
+        forward(pool, request, request.layout.size(), || match request.zeroing {
+            Zeroing::Uninitialised => fallback.alloc(request.layout),
+            Zeroing::Zeroed => fallback.alloc_zeroed(request.layout),
+        })
+    }
 }
 
 /// # Safety
@@ -75,13 +86,16 @@ pub(super) unsafe fn reallocate(
     pool: &impl Pooled,
     ptr: *mut u8,
     old: Layout,
-    new: Layout,
+    request: Request,
 ) -> Option<NonNull<[u8]>> {
-    let fallback = pool.fallback()?;
-    // SAFETY: passed on to the caller.
-    let request = || unsafe { fallback.realloc(ptr, old, new.size()) };
+    let (fallback, size) = (pool.fallback()?, request.layout.size());
     let counted = counted_bytes(fallback, ptr, old);
-    let resized = forward(pool, new, new.size().saturating_sub(counted), request)?;
-    count_returned(pool, counted.saturating_sub(new.size()));
+    // Nothing is given up beside what `counted` stands for.
+    let request = Request { credit: 0, ..request };
+    // SAFETY: passed on to the caller.
+    let resized = unsafe {
+        forward(pool, request, size.saturating_sub(counted), || fallback.realloc(ptr, old, size))
+    }?;
+    count_returned(pool, counted.saturating_sub(size));
     Some(resized)
 }

@@ -2,6 +2,7 @@
 
 use core::alloc::{GlobalAlloc, Layout};
 use core::ops::Range;
+use core::ptr::NonNull;
 
 use super::raw::Zeroing;
 use crate::block::{Block, annotate};
@@ -21,25 +22,14 @@ pub struct Request {
     pub(crate) layout: Layout,
     pub(crate) zeroing: Zeroing,
     /// The size of the block that it replaces in a reallocation, or zero.
-    #[cfg_attr(not(feature = "std"), allow(dead_code))]
     pub(crate) old_size: usize,
+    /// How far it may pass the limit, for the memory that it gives up.
+    pub(crate) credit: usize,
 }
 
 impl Request {
     pub(crate) fn new(layout: Layout, zeroing: Zeroing) -> Self {
-        Self { layout, zeroing, old_size: 0 }
-    }
-
-    /// # Safety
-    /// The size is not zero.
-    pub(crate) unsafe fn send_to(self, allocator: &(impl GlobalAlloc + ?Sized)) -> *mut u8 {
-        // SAFETY: passed on to the caller.
-        unsafe {
-            match self.zeroing {
-                Zeroing::Uninitialised => allocator.alloc(self.layout),
-                Zeroing::Zeroed => allocator.alloc_zeroed(self.layout),
-            }
-        }
+        Self { layout, zeroing, old_size: 0, credit: 0 }
     }
 }
 
@@ -96,6 +86,12 @@ pub unsafe trait Pooled: Cached + Accounts {
 
     fn class_of(&self, layout: Layout) -> Option<Self::Class>;
 
+    /// `class_of`, unless the pool would rather leave this request to the fallback.
+    #[inline(always)]
+    fn class_for(&self, request: Request) -> Option<Self::Class> {
+        self.class_of(request.layout)
+    }
+
     fn block_size(&self, class: Self::Class) -> usize;
 
     fn take(&self, class: Self::Class, request: Request) -> Option<Served>;
@@ -123,9 +119,15 @@ pub unsafe trait Pooled: Cached + Accounts {
         false
     }
 
-    /// Hears that a reallocation has copied so many bytes, and has freed the old block.
+    /// Copies the contents of a block that is about to be freed, for a request that replaces it.
+    ///
+    /// # Safety
+    /// Both are the caller's live blocks, of the request's old and new sizes.
     #[inline(always)]
-    fn note_copied(&self, _bytes: usize) {}
+    unsafe fn move_contents(&self, from: *mut u8, to: *mut u8, request: Request) {
+        // SAFETY: passed on to the caller.
+        unsafe { from.copy_to_nonoverlapping(to, request.old_size.min(request.layout.size())) }
+    }
 
     /// The chunk of one of the pool's blocks, for a memory checker.
     fn owner(&self, _block: Block) -> Option<annotate::Owner> {
@@ -137,6 +139,13 @@ pub unsafe trait Pooled: Cached + Accounts {
 pub trait Accounts {
     /// Releases what memory it can, so that a refused request is worth another try.
     fn reclaim(&self) {}
+
+    /// Gives a refused request its last try.
+    #[inline(always)]
+    fn retry<R>(&self, request: Request, attempt: impl Fn(Request) -> Option<R>) -> Option<R> {
+        self.reclaim();
+        attempt(request)
+    }
 
     /// What forwarded blocks are charged to.
     fn limit(&self) -> Option<&Limit> {
@@ -152,12 +161,11 @@ pub trait Accounts {
 }
 
 pub trait Fallback: GlobalAlloc {
+    /// Hears that it has served a request.
+    ///
     /// # Safety
-    /// The size is not zero.
-    unsafe fn serve(&self, request: Request) -> *mut u8 {
-        // SAFETY: passed on to the caller.
-        unsafe { request.send_to(self) }
-    }
+    /// The block is a live one of its own.
+    unsafe fn note_served(&self, _block: NonNull<u8>, _request: Request) {}
 
     /// False if the block at `address` is known not to have been allocated through this pool.
     fn may_have_served(&self, _address: usize) -> bool {

@@ -2,8 +2,6 @@
 
 use core::cell::Cell;
 use core::mem::MaybeUninit;
-#[cfg(feature = "std")]
-use core::ptr::NonNull;
 
 use super::bitmap::{Span, are_near};
 use super::list::List;
@@ -34,9 +32,9 @@ impl Iterator for Emptied {
 pub(crate) struct CentralList {
     pub(super) partial: List,
     capacity: Cell<usize>,
-    free: Cell<usize>,
+    pub(super) free: Cell<usize>,
     #[cfg(feature = "std")]
-    released_pages: Cell<usize>,
+    pub(super) released_pages: Cell<usize>,
 }
 
 // SAFETY: the handles lead to spans that the list owns, whichever thread holds it.
@@ -154,7 +152,7 @@ impl CentralList {
     /// Files a span that has had blocks back, or lets go of it if that was all of them. The caller
     /// counts those blocks, before or after.
     #[inline(never)]
-    fn refile(&self, span: Span, free_before: usize, emptied: &Emptied) {
+    pub(super) fn refile(&self, span: Span, free_before: usize, emptied: &Emptied) {
         if span.free() < span.capacity() {
             if free_before == 0 && span.free() > 0 {
                 self.partial.push_back(span.0);
@@ -171,42 +169,10 @@ impl CentralList {
     }
 
     #[inline]
-    fn count_as_resident(&self, _span: Span) {
+    fn count_as_resident(&self, span: Span) {
+        span.0.is_idle.set(false);
         #[cfg(feature = "std")]
-        self.released_pages.update(|total| total - usize::from(_span.0.released_pages.take()));
-    }
-}
-
-/// The free blocks of a span, out on loan so that their pages can be released without a lock.
-///
-/// Invariant: it owns the blocks whose bits are set in `bitmap`, which keep the span alive. They
-/// cover each page whose bit is set in `pages`.
-#[cfg(feature = "std")]
-pub(crate) struct Loan {
-    span: Span,
-    memory: NonNull<[u8]>,
-    bitmap: [u64; 64],
-    page: usize,
-    pages: u64,
-}
-
-#[cfg(feature = "std")]
-impl Loan {
-    pub(crate) fn chunk(&self) -> super::Chunk {
-        self.span.0.chunk()
-    }
-
-    /// Each stretch of pages that holds no block in use.
-    pub(crate) fn stretches(&self) -> impl Iterator<Item = NonNull<[u8]>> {
-        let mut left = self.pages;
-        core::iter::from_fn(move || {
-            let first = left.trailing_zeros();
-            let count = left.checked_shr(first)?.trailing_ones();
-            left &= u64::MAX.checked_shl(first + count).unwrap_or(0);
-            // SAFETY: the page is in the span.
-            let start = unsafe { self.memory.cast::<u8>().add(first as usize * self.page) };
-            Some(NonNull::slice_from_raw_parts(start, count as usize * self.page))
-        })
+        self.released_pages.update(|total| total - usize::from(span.0.released_pages.take()));
     }
 }
 
@@ -229,44 +195,5 @@ impl CentralList {
         let index = tag.blocks_in(class, shard).and_then(|range| range.index_of(block.address()));
         // SAFETY: the tag is that of one of this list's spans.
         index.is_some_and(|index| Span(unsafe { Run::of(tag) }).is_free(index))
-    }
-
-    /// Moves the first partial span to the back. Returns how many free blocks it has, and a loan of
-    /// them if it has free pages that are not released yet. Spans start on a page boundary.
-    pub(crate) fn lend_next(&self, class: SizeClass, page: usize) -> Option<(usize, Option<Loan>)> {
-        let span = Span(self.partial.first()?);
-        let (memory, free) = (span.0.memory(), span.free());
-        self.partial.remove(span.0);
-        let is_free = |nth: &usize| {
-            let (first, last) = (nth * page / class.size(), ((nth + 1) * page - 1) / class.size());
-            (first..=last).all(|index| span.is_free(index))
-        };
-        let candidates = 0..(memory.len() / page).min(u64::BITS as usize);
-        let pages = candidates.filter(is_free).fold(0u64, |pages, nth| pages | 1 << nth);
-        if pages.count_ones() <= span.0.released_pages.get().into() {
-            self.partial.push_back(span.0);
-            return Some((free, None));
-        }
-        let mut bitmap = [0; 64];
-        span.rewrite(|index, bits| bitmap[index % 64] = core::mem::take(bits));
-        self.free.update(|total| total - free);
-        Some((free, Some(Loan { span, memory, bitmap, page, pages })))
-    }
-
-    /// Ends a loan, after which `released` of its pages are with the operating system. Returns how
-    /// many more that is than before.
-    ///
-    /// # Safety
-    /// The loan is from this list.
-    pub(crate) unsafe fn repay(&self, loan: Loan, released: usize, emptied: &Emptied) -> usize {
-        let Loan { span, bitmap, .. } = loan;
-        let more = released.saturating_sub(span.0.released_pages.get().into());
-        span.0.released_pages.update(|pages| pages + more as u8);
-        self.released_pages.update(|total| total + more);
-        let free_before = span.free();
-        span.rewrite(|index, bits| *bits |= bitmap[index % 64]);
-        self.free.update(|total| total + span.free() - free_before);
-        self.refile(span, free_before, emptied);
-        more
     }
 }

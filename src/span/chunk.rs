@@ -8,7 +8,7 @@
 //! after it. So only the pages of bitmaps that some span needs are ever touched.
 
 #[cfg(feature = "std")]
-use crate::memory::atomic::{AtomicBool, AtomicU8};
+use crate::memory::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 use core::cell::Cell;
 use core::ops::{Deref, Range};
 use core::ptr::NonNull;
@@ -50,7 +50,7 @@ impl Geometry {
         Some(Self { slice, header: header as u32, usable: usable as u32 })
     }
 
-    /// A chunk of the largest slices, whose tags are elsewhere. `usable` is at most `MAX_BYTES / 2`.
+    /// A chunk of the largest slices, whose tags are elsewhere. `usable` is at most twice `MAX_BYTES`.
     #[cfg(feature = "std")]
     pub(crate) fn around(usable: usize, page: usize) -> Self {
         let slice = SliceSize::MAX;
@@ -96,11 +96,12 @@ pub(crate) struct Header {
     /// Which of the process-wide heap's page heaps has the chunk.
     #[cfg(feature = "std")]
     pub(crate) shard: u8,
+    /// How many of its slices are accessible, from the first on.
     #[cfg(feature = "std")]
-    pub(crate) is_advised: AtomicBool,
-    /// Whether any of the chunk has gone back to the operating system.
+    pub(crate) open_slices: AtomicUsize,
+    /// Whether memory that counts as released may not be zero.
     #[cfg(feature = "std")]
-    pub(crate) has_released: AtomicBool,
+    pub(crate) is_stale: AtomicBool,
 }
 
 /// A handle to a chunk.
@@ -154,9 +155,9 @@ impl Chunk {
                 #[cfg(feature = "std")]
                 shard: _shard,
                 #[cfg(feature = "std")]
-                is_advised: AtomicBool::new(false),
+                open_slices: AtomicUsize::new(0),
                 #[cfg(feature = "std")]
-                has_released: AtomicBool::new(false),
+                is_stale: AtomicBool::new(false),
             });
             Self(start.cast())
         };

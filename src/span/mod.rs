@@ -13,6 +13,8 @@ mod chunk;
 mod fit;
 mod large;
 mod list;
+#[cfg(feature = "std")]
+mod loan;
 mod page_heap;
 mod row;
 mod run;

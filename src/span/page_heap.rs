@@ -60,6 +60,17 @@ impl Site {
         self.pieces().map(|(_, shared)| shared.len()).sum()
     }
 
+    /// A short site, extended to the end of the aligned `unit` of slices that it ends in, if all of that
+    /// unit is its own and released.
+    #[cfg(feature = "std")]
+    pub(crate) fn to_end_of_released(self, unit: usize) -> Option<Self> {
+        let Range { start, end } = self.range();
+        let whole = Self { slices: end.next_multiple_of(unit) - start, ..self };
+        let before = whole.slices.checked_sub(unit).filter(|_| self.slices < 2 * unit)?;
+        let last = Self { skip: self.skip + before, slices: unit, ..self };
+        (last.released_slices() == unit).then_some(whole)
+    }
+
     /// How many of the slices have no physical memory.
     #[cfg(feature = "std")]
     #[inline]
@@ -145,13 +156,14 @@ impl PageHeap {
         unsafe { self.put(whole, vacancy) };
     }
 
-    /// Removes one of its chunks, if that is one vacant run.
-    pub(crate) fn remove_if_vacant(&self, chunk: Chunk) -> Option<Vacancy> {
-        let whole = Run::at(chunk, 0)?;
-        let vacancy = whole.vacancy.get().filter(|_| whole.is_whole_chunk())?;
-        self.withdraw(whole, vacancy);
+    /// Removes one of its chunks, if all of that is vacant. Returns how many slices were resident.
+    pub(crate) fn remove_if_vacant(&self, chunk: Chunk) -> Option<usize> {
+        let first = Run::at(chunk, 0).filter(|run| run.vacancy.get().is_some())?;
+        let (site, resident) = (Site::at(first, chunk.slices())?, self.resident_slices());
+        // SAFETY: the site was just found.
+        unsafe { self.take(site) };
         self.unlink(chunk);
-        Some(vacancy)
+        Some(resident - self.resident_slices())
     }
 
     /// Removes a chunk whatever it holds.
@@ -330,13 +342,6 @@ impl PageHeap {
         let run = self.by_age.first()?;
         let Some(Vacancy::Resident(since)) = run.vacancy.get() else { return None };
         Some((run, since))
-    }
-
-    /// # Safety
-    /// The run is a vacant resident one of this page heap.
-    pub(crate) unsafe fn release_first(&self, run: Run) {
-        self.by_age.remove(run);
-        self.by_age.push_front(run);
     }
 
     /// Takes a vacant run's slices from `index` on, or all if it starts later.

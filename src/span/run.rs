@@ -49,6 +49,8 @@ pub(crate) struct Descriptor {
     pub(super) starts_zeroed: Cell<bool>,
     /// How many free pages have gone back to the operating system since the last allocation.
     pub(super) released_pages: Cell<u8>,
+    /// Whether a search for free pages has passed it since the last allocation.
+    pub(super) is_idle: Cell<bool>,
 }
 
 const _: () = assert!(size_of::<Descriptor>() <= Chunk::DESCRIPTOR_BYTES);
@@ -95,6 +97,7 @@ impl Run {
                     free: Cell::new(0),
                     starts_zeroed: Cell::new(false),
                     released_pages: Cell::new(0),
+                    is_idle: Cell::new(false),
                 });
             }
             Self(chunk.descriptor(0).cast())
@@ -102,7 +105,7 @@ impl Run {
     }
 
     #[inline]
-    pub(super) fn at(chunk: Chunk, index: usize) -> Option<Self> {
+    pub(crate) fn at(chunk: Chunk, index: usize) -> Option<Self> {
         // SAFETY: the index is in range, and `format_chunk` wrote every descriptor.
         (index < chunk.slices()).then(|| Self(unsafe { chunk.descriptor(index) }.cast()))
     }
@@ -156,7 +159,7 @@ impl Run {
     }
 
     #[inline]
-    pub(super) fn tags<'a>(self) -> &'a [Tag] {
+    pub(crate) fn tags<'a>(self) -> &'a [Tag] {
         self.chunk().tags(self.range())
     }
 

@@ -161,7 +161,7 @@ impl Tag {
     }
 
     /// What the slice is part of, if it is in a span or starts a large block.
-    pub(super) fn fit(&self) -> Option<Fit> {
+    pub(crate) fn fit(&self) -> Option<Fit> {
         let state = self.state.load(Relaxed);
         match state as u8 {
             LARGE => Some(Fit::Run(state as usize >> 8)).filter(|_| state != large_state(0)),

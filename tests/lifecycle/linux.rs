@@ -7,7 +7,7 @@ use std::{fs, thread};
 use crate::block::{Block, churn};
 use crate::probe::{LockHolder, assert_all_returned};
 use crate::support::child::{is_emulated, isolated, isolated_case};
-use crate::support::proc::{field, huge_page_mode_is, mappings, page_faults, resident_bytes};
+use crate::support::proc::{field, mappings, page_faults, resident_bytes};
 use crate::support::threads::{eventually, on_threads};
 use crate::support::{Random, layout};
 use crate::{HEAP, KIB, MIB};
@@ -51,32 +51,6 @@ fn huge_pages_are_for_large_heaps_and_can_be_turned_off() {
         HEAP.trim();
         assert!(faults_for(&mut blocks) > 700);
     });
-}
-
-/// Whether the kernel makes huge pages of small ones on request.
-fn can_collapse() -> bool {
-    let memory = vec![1u8; 4 * MIB];
-    let page = memory.as_ptr().wrapping_add(memory.as_ptr().align_offset(2 * MIB));
-    // SAFETY: `MADV_COLLAPSE` does not change the contents of memory.
-    unsafe { libc::madvise(page.cast_mut().cast(), 2 * MIB, 25) == 0 }
-}
-
-#[test]
-fn the_first_small_pages_become_a_huge_one_only_if_they_are_filled() {
-    if is_emulated() || !huge_page_mode_is("madvise") || !can_collapse() {
-        return;
-    }
-    for (size, written, expected_kib) in [(KIB, KIB, 2048), (64 * KIB, 100, 0)] {
-        isolated_case(size, || {
-            let huge_kib = || field("self/smaps_rollup", "AnonHugePages:");
-            // SAFETY: the size is not zero, and the block has that many bytes.
-            let fill = |_| unsafe { HEAP.alloc(layout(size, 8)).write_bytes(1, written) };
-            (0..MIB / size).for_each(fill);
-            assert_eq!(huge_kib(), 0);
-            (0..MIB / size).for_each(fill);
-            assert_eq!(huge_kib(), expected_kib);
-        });
-    }
 }
 
 #[test]

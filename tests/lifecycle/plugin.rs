@@ -80,6 +80,25 @@ fn an_unload_ends_the_background_thread_whether_it_works_or_sleeps() {
 }
 
 #[test]
+#[cfg(target_env = "gnu")]
+fn an_unload_gives_back_what_is_not_live() {
+    use crate::support::proc::resident_bytes;
+
+    isolated(|| {
+        let load_and_use = || {
+            let (handle, pooled_blocks) = load(&library());
+            assert_eq!(pooled_blocks(600_000), 600_000);
+            // SAFETY: the handle is open, and no call into the library is under way.
+            assert_eq!(unsafe { libc::dlclose(handle) }, 0);
+        };
+        load_and_use();
+        let before = resident_bytes();
+        (0..10).for_each(|_| load_and_use());
+        assert!(resident_bytes() < before + 4 * crate::MIB, "{}", resident_bytes() - before);
+    });
+}
+
+#[test]
 fn twenty_copies_are_loaded_at_once() {
     isolated(|| {
         let load_copy = |n| {

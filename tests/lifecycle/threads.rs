@@ -219,6 +219,7 @@ fn caches_are_taken_back_while_their_threads_use_them() {
 }
 
 #[test]
+#[cfg_attr(target_vendor = "apple", ignore = "there is no fence")]
 fn without_a_fence_a_sleepers_cache_is_left_alone() {
     isolated(|| {
         let step = Barrier::new(2);
@@ -277,4 +278,22 @@ fn a_worker_remembers_nothing_of_a_dropped_pool_at_the_same_address() {
     worker.join().unwrap();
     // SAFETY: the pointer is a box's, and the last pool is gone.
     drop(unsafe { Box::from_raw(memory) });
+}
+
+#[test]
+fn caches_change_owners_while_they_are_taken_back() {
+    isolated(|| {
+        let is_done = std::sync::atomic::AtomicBool::new(false);
+        on_threads(2, |n| {
+            while n == 0 && !is_done.load(Relaxed) {
+                HEAP.trim();
+            }
+            for _ in 0..500 * n {
+                on_threads(1, |_| (0..3).for_each(|_| drop(Block::many(1500, 16))));
+            }
+            is_done.store(true, Relaxed);
+        });
+        // SAFETY: the threads have been joined.
+        unsafe { assert_all_returned() };
+    });
 }

@@ -224,7 +224,11 @@ fn resizing_within_a_class_stays_in_place() {
         |form| ["PoolAlloc", "Pool", "SyncPool"].contains(&form.name),
         |model| {
             for via in VIAS {
-                for (below, class) in std::iter::once(0).chain(class_sizes()).zip(class_sizes()) {
+                let is_used = |size: &usize| {
+                    model.form.name == "Pool" || *size <= 24 || size.is_multiple_of(16)
+                };
+                let sizes = Vec::from_iter(class_sizes().filter(is_used));
+                for (below, class) in std::iter::once(0).chain(sizes.clone()).zip(sizes) {
                     let start = model.allocate(layout(below + 1, 1), via, Contents::Any).unwrap();
                     if via == Via::Allocator && !cfg!(any(feature = "asan", feature = "valgrind")) {
                         assert_eq!(start.memory.len(), class);

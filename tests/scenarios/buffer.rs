@@ -20,6 +20,12 @@ impl Buffer {
         Self::aligned(size)
     }
 
+    pub fn if_granted(size: usize) -> Option<Self> {
+        assert!(size > 0);
+        // SAFETY: the size is not zero.
+        NonNull::new(unsafe { HEAP.alloc(layout(size, 1)) }).map(|start| Self { start, size })
+    }
+
     pub fn zeroed(size: usize) -> Self {
         assert!(size > 0);
         // SAFETY: the size is not zero.
@@ -78,11 +84,17 @@ impl<const ALIGN: usize> Buffer<ALIGN> {
 
     /// Returns whether the buffer moved.
     pub fn resize(&mut self, size: usize) -> bool {
+        let before = self.start;
+        assert!(self.try_resize(size), "to {size}\n{}", HEAP.stats());
+        self.start != before
+    }
+
+    /// `resize`, which may be refused. Returns whether it was served.
+    pub fn try_resize(&mut self, size: usize) -> bool {
         assert!(size > 0);
         // SAFETY: the struct's invariant, and the size is not zero.
         let start = unsafe { HEAP.realloc(self.start.as_ptr(), layout(self.size, ALIGN), size) };
-        self.size = size;
-        std::mem::replace(&mut self.start, NonNull::new(start).expect("a block")) != self.start
+        NonNull::new(start).map(|start| (self.start, self.size) = (start, size)).is_some()
     }
 
     /// `resize`, with the new part filled.

@@ -79,7 +79,8 @@ fn the_documented_calls_are_all_that_it_makes() {
         #[cfg(not(target_arch = "x86_64"))]
         let open = [SYS_openat, SYS_fcntl];
         let once = [SYS_read, SYS_close, SYS_sched_getaffinity];
-        let memory = [SYS_mmap, SYS_mprotect, SYS_munmap, SYS_madvise, SYS_mincore, SYS_membarrier];
+        let memory =
+            [SYS_mmap, SYS_mprotect, SYS_munmap, SYS_madvise, SYS_prlimit64, SYS_membarrier];
         let time = [SYS_clock_gettime, SYS_sched_yield, SYS_nanosleep, SYS_clock_nanosleep];
         let c_library = [SYS_brk, SYS_mremap, SYS_rt_sigprocmask];
         let test = [SYS_write, SYS_sigaltstack, SYS_exit_group];
@@ -101,6 +102,58 @@ fn without_a_fence_only_the_caches_of_sleepers_stay() {
         HEAP.trim();
         assert!(cached > 0 && HEAP.stats().cached_bytes == cached, "{cached}\n{}", HEAP.stats());
         footprint.assert_under(4);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_limit_on_addresses_or_data_is_left_to_the_program() {
+    for (resource, name) in [(libc::RLIMIT_AS, "VmSize:"), (libc::RLIMIT_DATA, "VmData:")] {
+        where_allowed(name, || {
+            native()?;
+            let used = || field("self/status", name) * KIB;
+            let (before, most) = (used(), (used() + 512 * MIB) as libc::rlim_t);
+            // SAFETY: the limit is a valid value.
+            unsafe { libc::setrlimit(resource, &libc::rlimit { rlim_cur: most, rlim_max: most }) };
+            let _buffers =
+                (Buffer::filled(100), Buffer::filled(12 * MIB), Buffer::filled(40 * MIB));
+            assert!(used() - before < 80 * MIB, "{}", used() - before);
+            drop(Buffer::untouched(400 * MIB));
+            // The system refuses this, after the heap has found the addresses for it.
+            let hoard =
+                Vec::from_iter(std::iter::from_fn(|| Buffer::if_granted(3 * MIB)).take(200));
+            assert!((140..160).contains(&hoard.len()), "{}", HEAP.stats());
+            drop(hoard);
+            // SAFETY: there is no other thread.
+            assert_eq!(unsafe { HEAP.audit() }, Ok(()));
+            Ok(())
+        });
+    }
+}
+
+/// A core dump has the mappings that have been written to, whole.
+#[test]
+fn what_is_accessible_is_little_more_than_what_is_used() {
+    where_allowed("isolated", || {
+        native()?;
+        let before = field("self/status", "VmData:");
+        let _live = (
+            Buffer::many(20 * MIB, 4 * KIB),
+            Buffer::filled(12 * MIB),
+            Buffer::many(28 * MIB, MIB),
+        );
+        let added = (field("self/status", "VmData:") - before) * KIB;
+        assert!(added < 80 * MIB && HEAP.stats().reserved_bytes > 80 * MIB, "{added}");
+        Ok(())
+    });
+}
+
+/// Registering for the fence takes milliseconds once there is a second thread.
+#[test]
+fn the_first_requests_do_not_ask_for_a_fence() {
+    where_allowed("isolated", || {
+        filter_calls(&[(libc::SYS_membarrier, None, KILL)], ALLOW)?;
+        work(|| ());
         Ok(())
     });
 }

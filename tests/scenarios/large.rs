@@ -54,7 +54,7 @@ fn any_work_that_repeats_soon_stops_releasing() {
 }
 
 #[test]
-fn what_a_vector_outgrows_is_kept_only_once_the_growth_repeats() {
+fn what_a_vector_outgrows_is_kept_once_the_growth_repeats() {
     isolated(|| {
         HEAP.set_huge_pages(false);
         let grow = || {
@@ -64,11 +64,6 @@ fn what_a_vector_outgrows_is_kept_only_once_the_growth_repeats() {
             }
             vector
         };
-        let vector = grow();
-        // These finish what is due, and are over too soon for anything to grow old.
-        (0..100).for_each(|_| drop(Buffer::untouched(300 * KIB)));
-        assert!(HEAP.stats().vacant_bytes < 6 * MIB, "{}", HEAP.stats());
-        drop(vector);
         let purges = [(); 8].map(|()| Purges::during(|| drop(grow())).bytes / MIB as u64);
         assert!(purges.iter().filter(|&&mebibytes| mebibytes > 0).count() <= 3, "{purges:?}");
     });
@@ -158,11 +153,9 @@ fn a_zeroed_buffer_is_zero_wherever_the_last_was_written() {
                 // SAFETY: it was just made so.
                 assert!(unsafe { buffer.is_zero() }, "{size}");
                 drop(buffer);
-                // Reading it has mapped its pages, which this undoes.
-                HEAP.trim();
                 let scribbled = Buffer::untouched(size + random.below(MIB));
                 for at in [0, random.below(size), size - 1] {
-                    scribbled.fill(at, at + 1);
+                    scribbled.fill(at, at + 1 + (random.below(size - at) >> random.below(20)));
                 }
                 buffers.push(scribbled);
                 buffers.retain(|_| random.below(2) == 0);

@@ -64,12 +64,7 @@ fn when_the_calls_of_the_heap_fail() {
     // SAFETY: locking changes no memory.
     isolated(|| exercise(&HEAP, &SIZES, |block| _ = unsafe { libc::mlock(block.cast(), 1) }));
     where_allowed("refused", || {
-        let calls = [
-            libc::SYS_madvise,
-            libc::SYS_mincore,
-            libc::SYS_membarrier,
-            libc::SYS_sched_getaffinity,
-        ];
+        let calls = [libc::SYS_madvise, libc::SYS_membarrier, libc::SYS_sched_getaffinity];
         filter_calls(&calls.map(|call| (call, None, REFUSE)), ALLOW)?;
         let _sleeper = Sleeper::after(crate::buffer::small_request);
         exercise(&HEAP, &SIZES, drop);

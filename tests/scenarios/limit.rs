@@ -98,6 +98,7 @@ fn that_holds_when_many_ask_at_once() {
 }
 
 #[test]
+#[cfg_attr(target_vendor = "apple", ignore = "there is no fence")]
 fn caches_and_vacant_memory_are_taken_back_before_a_request_fails() {
     isolated(|| {
         HEAP.set_limit(Some(LIMIT));

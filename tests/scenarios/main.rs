@@ -23,6 +23,7 @@ mod last_error;
 mod limit;
 mod locks;
 mod quiet;
+mod refusals;
 mod sleepers;
 mod statistics;
 #[cfg(target_os = "linux")]

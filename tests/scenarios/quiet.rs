@@ -9,10 +9,10 @@ use std::time::Duration;
 use blockpool::DebugAlloc;
 
 use crate::buffer::{Buffer, small_request};
-use crate::support::child::isolated;
+use crate::support::child::{isolated, isolated_case};
 use crate::support::threads::{eventually, on_threads};
 use crate::support::{Random, layout};
-use crate::watch::{Footprint, with_each_page_size};
+use crate::watch::{Footprint, Purges, with_each_page_size};
 use crate::{HEAP, KIB, MIB};
 
 /// The second teaches the heap to keep the memory.
@@ -82,6 +82,46 @@ fn the_background_thread_takes_caches_from_under_threads_that_nap() {
         eventually(|| HEAP.stats().cached_bytes == 0);
         assert_eq!((HEAP.stats().live_blocks, HEAP.stats().rejected_frees), (0, 0));
     });
+}
+
+#[test]
+fn the_background_thread_does_all_the_releasing() {
+    isolated(|| {
+        HEAP.start_background_release().unwrap();
+        let purges = Purges::during(|| {
+            drop(Buffer::many(256 * MIB, MIB));
+            eventually(|| {
+                (0..100).for_each(|_| small_request());
+                HEAP.stats().held_bytes() < 8 * MIB
+            });
+        });
+        assert_eq!(purges.calls, 0);
+    });
+}
+
+#[test]
+fn free_pages_between_survivors_go_back_by_age() {
+    for in_the_background in [false, true] {
+        isolated_case(in_the_background, || {
+            if in_the_background {
+                HEAP.start_background_release().unwrap();
+            }
+            let (footprint, mut random) = (Footprint::from_now(), Random::new(8));
+            let mut blocks = Vec::from_iter(
+                [500, 1000, 2000, 8000].into_iter().flat_map(|size| Buffer::many(24 * MIB, size)),
+            );
+            blocks.retain(|_| random.below(50) == 0);
+            blocks.shrink_to_fit();
+            let held = HEAP.stats().held_bytes();
+            assert!(HEAP.stats().free_in_spans_bytes > 24 * MIB, "{}", HEAP.stats());
+            eventually(|| {
+                if !in_the_background {
+                    small_request();
+                }
+                HEAP.stats().free_in_spans_bytes < held / 4 && footprint.bytes() < held / 3
+            });
+        });
+    }
 }
 
 #[cfg(target_os = "linux")]

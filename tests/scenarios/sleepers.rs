@@ -2,12 +2,13 @@
 
 use std::sync::mpsc::{self, Sender};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use crate::buffer::{Buffer, small_request};
 use crate::support::Random;
 use crate::support::child::{isolated, isolated_case};
 use crate::support::threads::eventually;
-use crate::watch::Footprint;
+use crate::watch::{Footprint, fences_during};
 use crate::{HEAP, KIB, MIB};
 
 /// A thread that has done its work, and sleeps until this is dropped.
@@ -56,6 +57,7 @@ fn consumers_that_only_free_keep_almost_nothing() {
 }
 
 #[test]
+#[cfg_attr(target_vendor = "apple", ignore = "there is no fence")]
 fn workers_that_park_leave_their_memory_to_the_one_that_works_on() {
     isolated(|| {
         let footprint = Footprint::from_now();
@@ -86,6 +88,7 @@ fn scatter_among_sleepers(total: usize) -> Vec<Sleeper> {
 }
 
 #[test]
+#[cfg_attr(target_vendor = "apple", ignore = "there is no fence")]
 fn trim_leaves_a_sleeper_nothing_to_pin() {
     isolated(|| {
         let footprint = Footprint::from_now();
@@ -97,6 +100,7 @@ fn trim_leaves_a_sleeper_nothing_to_pin() {
 }
 
 #[test]
+#[cfg_attr(target_vendor = "apple", ignore = "there is no fence")]
 fn the_ordinary_release_does_the_same() {
     isolated(|| {
         let footprint = Footprint::from_now();
@@ -105,5 +109,58 @@ fn the_ordinary_release_does_the_same() {
             small_request();
             footprint.bytes() < 8 * MIB && HEAP.stats().held_bytes() < 2 * MIB
         });
+    });
+}
+
+/// Earns a cache that is worth taking back.
+pub fn fill_a_cache() {
+    (0..4).for_each(|_| drop(Buffer::many(64 * KIB, KIB)));
+}
+
+/// Makes requests for several sweeps after any sleeper has become idle.
+fn work_lightly() {
+    for _ in 0..150 {
+        drop(Buffer::untouched(300 * KIB));
+        thread::sleep(Duration::from_millis(10));
+    }
+}
+
+#[test]
+#[cfg_attr(target_vendor = "apple", ignore = "there is no fence")]
+fn one_fence_serves_all_sleepers() {
+    isolated(|| {
+        let sleepers = || Vec::from_iter((0..100).map(|_| Sleeper::after(fill_a_cache)));
+        let _first = sleepers();
+        assert_eq!(fences_during(|| _ = HEAP.trim()), 1);
+        assert_eq!((HEAP.stats().cached_bytes, fences_during(|| _ = HEAP.trim())), (0, 0));
+        let (start, _second) = (std::time::Instant::now(), sleepers());
+        // Those that fell asleep in one period become idle in one or two.
+        let periods = start.elapsed().as_millis() as usize / 250 + 2;
+        assert!((1..=periods).contains(&fences_during(work_lightly)));
+        assert_eq!(HEAP.stats().cached_bytes, 0);
+    });
+}
+
+#[test]
+fn no_fence_is_made_for_a_trifle() {
+    isolated(|| {
+        let _sleepers =
+            Vec::from_iter((0..100).map(|_| Sleeper::after(|| drop(Buffer::filled(64)))));
+        assert_eq!(fences_during(work_lightly), 0);
+    });
+}
+
+#[test]
+#[cfg_attr(target_vendor = "apple", ignore = "there is no fence")]
+fn a_fence_that_was_refused_is_tried_again() {
+    use blockpool::__testing::{Request, refuse_requests};
+
+    isolated(|| {
+        let _sleeper = Sleeper::after(fill_a_cache);
+        // SAFETY: the closure neither allocates nor panics.
+        unsafe { refuse_requests(Some(|request| request == Request::Barrier)) };
+        work_lightly();
+        assert!(HEAP.stats().cached_bytes > 0);
+        assert_eq!((fences_during(work_lightly), HEAP.stats().cached_bytes), (1, 0));
     });
 }

@@ -22,6 +22,7 @@ fn parts(stats: &Stats) -> [usize; 6] {
 }
 
 #[test]
+#[cfg_attr(target_vendor = "apple", ignore = "there is no fence")]
 fn the_parts_add_up_to_what_is_resident_through_a_program_s_life() {
     with_each_page_size(|| {
         let (footprint, mut random, mut peak) = (Footprint::from_now(), Random::new(6), 0);

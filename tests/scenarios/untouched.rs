@@ -2,6 +2,7 @@
 
 use crate::buffer::Buffer;
 use crate::sandbox::native;
+use crate::support::proc::page_faults;
 use crate::watch::{Footprint, where_allowed};
 use crate::{KIB, MIB};
 
@@ -52,7 +53,7 @@ fn a_vector_that_grew_leaves_no_huge_pages_to_later_buffers() {
             vector.extend_to(2 * vector.size());
         }
         drop(vector);
-        // How much one step releases depends on the load. This leaves the forecasts as they are.
+        // How much one step releases depends on the load.
         crate::HEAP.trim();
         let _buffers = [2 * MIB; 11].map(|size| Buffer::untouched(size).written(100));
         footprint.assert_under(10);
@@ -90,6 +91,20 @@ fn a_free_does_the_same_work_in_a_heap_of_any_size() {
         };
         let (small, large) = (work_to_free(4 << 10), work_to_free(128 << 10));
         assert!(large < 1.5 * small, "{small} calls and locks for each free, and then {large}");
+        Ok(())
+    });
+}
+
+#[test]
+fn a_zeroed_buffer_that_is_partly_written_stops_faulting() {
+    where_allowed("isolated", || {
+        native()?;
+        let rounds = |count| (0..count).for_each(|_| drop(Buffer::zeroed(MIB).written(400 * KIB)));
+        rounds(5);
+        let before = page_faults();
+        rounds(500);
+        // A stall of the machine can cost a round.
+        assert!(page_faults() - before < 1000, "{}", page_faults() - before);
         Ok(())
     });
 }

@@ -96,3 +96,18 @@ impl Purges {
         PURGES.take()
     }
 }
+
+/// How many times the calling thread fences the others during `work`.
+pub fn fences_during(work: impl FnOnce()) -> usize {
+    thread_local!(static FENCES: Cell<usize> = const { Cell::new(0) });
+    fn count(request: Request) -> bool {
+        FENCES.set(FENCES.get() + usize::from(request == Request::Barrier));
+        false
+    }
+    // SAFETY: `count` neither allocates nor panics.
+    unsafe { refuse_requests(Some(count)) };
+    work();
+    // SAFETY: this only removes the hook.
+    unsafe { refuse_requests(None) };
+    FENCES.take()
+}

@@ -34,12 +34,21 @@ pub(super) fn refuses(request: Request) -> bool {
     with_local(&REFUSAL, Cell::get).flatten().is_some_and(|refusal| refusal(request))
 }
 
-/// The heap never holds two of the locks that it tells of here.
-pub(crate) fn set_under_lock(is_under_lock: bool) {
-    if is_under_lock {
+/// While it lives, a system call or a second one of these aborts.
+pub(crate) struct UnderLock;
+
+impl UnderLock {
+    pub(crate) fn new() -> Self {
         forbid_under_lock();
+        with_local(&IS_UNDER_LOCK, |flag| flag.set(true));
+        Self
     }
-    with_local(&IS_UNDER_LOCK, |flag| flag.set(is_under_lock));
+}
+
+impl Drop for UnderLock {
+    fn drop(&mut self) {
+        with_local(&IS_UNDER_LOCK, |flag| flag.set(false));
+    }
 }
 
 pub(super) fn forbid_under_lock() {

@@ -59,9 +59,9 @@ pub(crate) fn are_allowed() -> bool {
     ALLOWED.load(Relaxed) && settings() & AVAILABLE != 0
 }
 
-/// Keeps a new mapping on small pages.
-pub(super) fn opt_out(memory: NonNull<[u8]>) {
-    if settings() & UNASKED != 0 {
+/// Keeps a new mapping on small pages. The advice is given only if that takes it, or on request.
+pub(crate) fn opt_out(memory: NonNull<[u8]>, in_any_case: bool) {
+    if in_any_case || settings() & UNASKED != 0 {
         advise(memory, false);
     }
 }
@@ -74,17 +74,6 @@ pub(crate) fn advise(_memory: NonNull<[u8]>, _wanted: bool) {
         let advice = if _wanted { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
         // SAFETY: neither advice changes the contents of memory.
         super::call(|| unsafe { libc::madvise(_memory.as_ptr().cast(), _memory.len(), advice) });
-    }
-}
-
-/// Has the kernel move a huge page's worth of small pages into one now. It is no access.
-pub(crate) fn collapse(_page: NonNull<[u8]>) {
-    #[cfg(target_os = "linux")]
-    {
-        // The libc crate has this only for glibc. Kernels before 6.1 refuse it.
-        const MADV_COLLAPSE: libc::c_int = 25;
-        // SAFETY: the advice does not change the contents of memory.
-        super::call(|| unsafe { libc::madvise(_page.as_ptr().cast(), _page.len(), MADV_COLLAPSE) });
     }
 }
 

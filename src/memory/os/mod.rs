@@ -12,6 +12,7 @@ mod last_error;
     path = "other.rs"
 )]
 mod platform;
+mod stderr;
 mod system;
 
 use core::ptr::NonNull;
@@ -19,7 +20,8 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::time::Duration;
 
 pub(crate) use last_error::{keeping_last_error, with_local};
-pub(crate) use platform::{ExitHook, MAPS_MEMORY, PURGE_ZEROES, Thread};
+pub(crate) use platform::{CAN_FENCE, ExitHook, MAPS_MEMORY, PURGE_ZEROES, Thread};
+pub(crate) use stderr::write_stderr;
 pub(crate) use system::SystemAllocator;
 
 /// A request that the tests can see, and refuse.
@@ -107,13 +109,15 @@ pub fn processors() -> usize {
     remembered(&PROCESSORS, platform::processors)
 }
 
+/// The most address space that the process may have.
+pub(crate) fn address_space() -> usize {
+    call(platform::address_space)
+}
+
 /// Reserves `len` bytes, a whole number of pages, so that the byte at `offset`, another such number,
-/// has a power-of-two alignment. They are zero once `commit` has made them usable.
+/// has a power-of-two alignment. They are zero once `open` and `commit` have made them usable.
 pub(crate) fn reserve(len: usize, align: usize, offset: usize) -> Option<NonNull<u8>> {
-    let reserve = || call(|| platform::reserve(len, align, offset));
-    let start = is_granted(Request::Map(len)).then(reserve)??;
-    huge_pages::opt_out(NonNull::slice_from_raw_parts(start, len));
-    Some(start)
+    is_granted(Request::Map(len)).then(|| call(|| platform::reserve(len, align, offset)))?
 }
 
 /// Keeps later mappings off the page at `address`, a multiple of 64 KiB, for good. It does nothing if
@@ -122,27 +126,49 @@ pub(crate) fn occupy(address: usize) {
     call(|| platform::occupy(address));
 }
 
-/// Maps `len` zeroed bytes, a whole number of pages, at a power-of-two alignment.
-pub(crate) fn map(len: usize, align: usize) -> Option<NonNull<u8>> {
-    let memory = NonNull::slice_from_raw_parts(reserve(len, align, 0)?, len);
+/// Maps at least `len` zeroed bytes.
+pub(crate) fn map(len: usize) -> Option<NonNull<[u8]>> {
+    is_granted(Request::Map(len))
+        .then(|| map_unwatched(len))?
+        .inspect(|&memory| huge_pages::opt_out(memory, false))
+}
+
+fn map_unwatched(len: usize) -> Option<NonNull<[u8]>> {
+    let len = len.checked_next_multiple_of(page_size())?;
+    let memory = NonNull::slice_from_raw_parts(call(|| platform::reserve(len, 1, 0))?, len);
     // SAFETY: the memory was just reserved, and is given up unused if it cannot be committed.
     unsafe {
-        if !commit(memory) {
-            unmap(memory.cast(), len);
-            return None;
-        }
+        (open(memory) && commit(memory)).then_some(memory).or_else(|| {
+            unmap(memory);
+            None
+        })
     }
-    Some(memory.cast())
+}
+
+/// Whether the system would grant so much memory now.
+pub(crate) fn would_grant(len: usize) -> bool {
+    // SAFETY: the mapping is new, and never used.
+    len == 0 || map_unwatched(len).map(|memory| unsafe { unmap(memory) }).is_some()
 }
 
 /// # Safety
 /// The range is a whole one from `reserve` or `map`, and is not used again.
-pub(crate) unsafe fn unmap(start: NonNull<u8>, len: usize) {
+pub(crate) unsafe fn unmap(memory: NonNull<[u8]>) {
     // SAFETY: passed on to the caller.
-    call(|| unsafe { platform::unmap(start, len) });
+    call(|| unsafe { platform::unmap(memory.cast(), memory.len()) });
 }
 
-/// Makes reserved or purged pages usable. False if there is no memory for them.
+/// Makes reserved pages accessible for good. From then on they count towards limits on data, and are
+/// in core dumps. False if that is refused.
+///
+/// # Safety
+/// The memory is whole pages from `reserve`.
+pub(crate) unsafe fn open(memory: NonNull<[u8]>) -> bool {
+    // SAFETY: passed on to the caller.
+    call(|| unsafe { platform::open(memory) })
+}
+
+/// Makes open pages usable, when they are new or have been purged. False if there is no memory for them.
 ///
 /// # Safety
 /// The memory is whole pages from `reserve`.
@@ -161,9 +187,6 @@ pub(crate) unsafe fn purge(memory: NonNull<[u8]>) -> bool {
     is_granted(Request::Purge(memory.len())) && call(|| unsafe { platform::purge(memory) })
 }
 
-/// Whether pages are zero after a `discard` that succeeds.
-pub(crate) const DISCARD_ZEROES: bool = cfg!(unix);
-
 /// Like `purge`, but the pages stay usable.
 ///
 /// # Safety
@@ -173,23 +196,6 @@ pub(crate) unsafe fn discard(memory: NonNull<[u8]>) -> bool {
     is_granted(Request::Purge(memory.len())) && call(|| unsafe { platform::discard(memory) })
 }
 
-/// Whether most of `len` bytes, or of their first 512 pages, have physical memory. `None` if the system
-/// does not say. It is no access, so any address will do.
-pub(crate) fn is_resident(start: *const u8, len: usize) -> Option<bool> {
-    call(|| platform::is_resident(start, len))
-}
-
-/// Whether a new mapping gets its physical memory at once, as it does after `mlockall`.
-pub(crate) fn locks_new_mappings() -> bool {
-    let len = page_size();
-    call(|| platform::reserve(len, len, 0)).is_some_and(|page| {
-        let is_locked = is_resident(page.as_ptr(), len) == Some(true);
-        // SAFETY: the mapping is new, and was never used.
-        call(|| unsafe { platform::unmap(page, len) });
-        is_locked
-    })
-}
-
 /// Asks the system allocator to give back its free memory.
 pub(crate) fn trim_system_allocator() {
     // SAFETY: the call has no precondition.
@@ -197,9 +203,9 @@ pub(crate) fn trim_system_allocator() {
     call(|| unsafe { libc::malloc_trim(0) });
 }
 
-/// Gets `fence_other_threads` ready, which is quick only while the process has one thread.
-pub(crate) fn prepare_fences() {
-    call(platform::prepare_fences);
+/// Whether `fence_other_threads` is worth trying. The first success can take some milliseconds.
+pub(crate) fn prepare_fence() -> bool {
+    call(platform::prepare_fence)
 }
 
 /// Acts as a `SeqCst` fence on every thread of the process, at some point during the call. So the
@@ -221,15 +227,16 @@ pub(crate) fn sleep(duration: Duration) {
     keeping_last_error(|| platform::sleep(duration));
 }
 
-/// Writes without std's lock on stderr, which this thread or a vanished one may hold.
-pub(crate) fn write_stderr(text: &[u8]) {
-    keeping_last_error(|| platform::write_stderr(text));
+/// Calls `callback` before this code is unloaded, and may call it at exit. Its argument is false if the
+/// process is known to be exiting. It is the same function every time.
+pub(crate) fn at_unload(callback: fn(bool)) {
+    UNLOAD.get_or_init(|| {
+        keeping_last_error(platform::watch_for_exit);
+        callback
+    });
 }
 
-/// Calls `callback` when this code is unloaded or the process exits, where that needs attention.
-pub(crate) fn at_unload(callback: extern "C" fn()) {
-    keeping_last_error(|| platform::at_unload(callback));
-}
+static UNLOAD: std::sync::OnceLock<fn(bool)> = std::sync::OnceLock::new();
 
 /// Registers handlers for `fork`, where there is such a thing. False if it should be tried again.
 pub(crate) fn at_fork(

@@ -3,18 +3,17 @@
 use core::ffi::c_void;
 use core::ptr::NonNull;
 use core::time::Duration;
-use std::io::{self, Write};
+use std::io;
 
 pub(crate) const MAPS_MEMORY: bool = false;
 pub(crate) const PURGE_ZEROES: bool = false;
+pub(crate) const CAN_FENCE: bool = false;
 
 pub(super) fn page_size() -> usize {
     1
 }
 
-pub(super) fn processors() -> usize {
-    1
-}
+pub(super) use {page_size as address_space, page_size as processors};
 
 pub(super) fn reserve(_len: usize, _align: usize, _offset: usize) -> Option<NonNull<u8>> {
     None
@@ -28,17 +27,13 @@ pub(super) unsafe fn commit(_memory: NonNull<[u8]>) -> bool {
     false
 }
 
-pub(super) use {commit as discard, commit as purge};
+pub(super) use {commit as discard, commit as open, commit as purge};
 
-pub(super) fn is_resident(_start: *const u8, _len: usize) -> Option<bool> {
-    None
-}
-
-pub(super) fn prepare_fences() {}
-
-pub(super) fn fence_other_threads() -> bool {
+pub(super) fn prepare_fence() -> bool {
     false
 }
+
+pub(super) use prepare_fence as fence_other_threads;
 
 pub(crate) enum Thread {}
 
@@ -67,11 +62,7 @@ pub(super) fn sleep(duration: Duration) {
     }
 }
 
-pub(super) fn write_stderr(text: &[u8]) {
-    let _ = std::io::stderr().write_all(text);
-}
-
-pub(super) fn at_unload(_callback: extern "C" fn()) {}
+pub(super) fn watch_for_exit() {}
 
 pub(crate) struct ExitHook;
 

@@ -4,7 +4,7 @@ use core::cell::Cell;
 use core::ffi::c_void;
 use core::ptr::{self, NonNull};
 use core::time::Duration;
-use std::io::{self, Write};
+use std::io;
 pub(super) use std::thread::sleep;
 
 use windows_sys::Win32::System::LibraryLoader::{
@@ -15,24 +15,35 @@ use windows_sys::Win32::System::Memory::{
     VirtualFree, VirtualUnlock,
 };
 use windows_sys::Win32::System::SystemInformation::{GetSystemInfo, GetTickCount, SYSTEM_INFO};
-use windows_sys::Win32::System::Threading::FlushProcessWriteBuffers;
+use windows_sys::Win32::System::Threading::{
+    ALL_PROCESSOR_GROUPS, FlushProcessWriteBuffers, GetActiveProcessorCount, GetCurrentProcess,
+    GetProcessAffinityMask,
+};
 
 pub(crate) const MAPS_MEMORY: bool = true;
 pub(crate) const PURGE_ZEROES: bool = true;
+pub(crate) const CAN_FENCE: bool = true;
 
-fn system_info() -> SYSTEM_INFO {
+pub(super) fn page_size() -> usize {
     let mut info = SYSTEM_INFO::default();
     // SAFETY: `info` is writable.
     unsafe { GetSystemInfo(&raw mut info) };
-    info
+    info.dwPageSize as usize
 }
 
-pub(super) fn page_size() -> usize {
-    system_info().dwPageSize as usize
-}
-
+/// A mask covers one group of 64, so it counts only if it has been narrowed.
 pub(super) fn processors() -> usize {
-    system_info().dwNumberOfProcessors as usize
+    let (mut own, mut all) = (0, 0);
+    // SAFETY: the masks are writable, and stay equal if the call fails.
+    unsafe {
+        GetProcessAffinityMask(GetCurrentProcess(), &raw mut own, &raw mut all);
+        (if own == all { GetActiveProcessorCount(ALL_PROCESSOR_GROUPS) } else { own.count_ones() })
+            as usize
+    }
+}
+
+pub(super) fn address_space() -> usize {
+    usize::MAX
 }
 
 /// A reservation starts at a multiple of 64 KiB. A stricter alignment serves only huge pages, which
@@ -50,6 +61,10 @@ pub(super) fn occupy(address: usize) {
 pub(super) unsafe fn unmap(start: NonNull<u8>, _len: usize) {
     // SAFETY: passed on to the caller.
     unsafe { VirtualFree(start.as_ptr().cast(), 0, MEM_RELEASE) };
+}
+
+pub(super) unsafe fn open(_memory: NonNull<[u8]>) -> bool {
+    true
 }
 
 pub(super) unsafe fn commit(memory: NonNull<[u8]>) -> bool {
@@ -74,11 +89,9 @@ pub(super) unsafe fn discard(memory: NonNull<[u8]>) -> bool {
     }
 }
 
-pub(super) fn is_resident(_start: *const u8, _len: usize) -> Option<bool> {
-    None
+pub(super) fn prepare_fence() -> bool {
+    true
 }
-
-pub(super) fn prepare_fences() {}
 
 pub(super) fn fence_other_threads() -> bool {
     // SAFETY: the call has no precondition.
@@ -115,12 +128,21 @@ pub(super) fn milliseconds() -> u32 {
     unsafe { GetTickCount() }
 }
 
-pub(super) fn write_stderr(text: &[u8]) {
-    let _ = std::io::stderr().write_all(text);
-}
+pub(super) fn watch_for_exit() {}
 
-/// The loader stops calling a library's thread-local destructors once it is unloaded.
-pub(super) fn at_unload(_callback: extern "C" fn()) {}
+// SAFETY: the loader calls each pointer in these sections as a function of this type.
+#[unsafe(link_section = ".CRT$XLY")]
+#[used]
+static DESTRUCTOR: extern "system" fn(*mut c_void, u32, *mut c_void) = {
+    extern "system" fn on_event(_module: *mut c_void, reason: u32, _: *mut c_void) {
+        const PROCESS_DETACH: u32 = 0;
+        // An exiting process has killed its other threads, whatever locks they held.
+        if reason == PROCESS_DETACH && !RtlDllShutdownInProgress() {
+            super::UNLOAD.get().inspect(|callback| callback(true));
+        }
+    }
+    on_event
+};
 
 // SAFETY: this is the function's signature, and it only reads a flag. windows-sys lacks it.
 #[cfg_attr(not(target_arch = "x86"), link(name = "ntdll", kind = "raw-dylib"))]

@@ -157,6 +157,10 @@ impl<'a> Model<'a> {
             self.verify(&block);
             return None;
         };
+        // A shrink may pass the heap's limit. So may a resize that needs shorter fenceposts.
+        if new.size() < old.size() || new.align() < old.align() {
+            self.most_held = self.most_held.max(self.charged_bytes());
+        }
         // SAFETY: a resized block keeps this much.
         let kept = unsafe { repeats(memory, 0, old.size().min(new.size()), &NOISE[block.seed..]) };
         assert!(kept, "{}: resizing {block:?} to {new:?} lost its contents", self.form.name);

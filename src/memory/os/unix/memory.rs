@@ -5,47 +5,51 @@ use core::ptr::{self, NonNull};
 pub(crate) const MAPS_MEMORY: bool = true;
 /// Apple's systems take reusable pages only when they need them.
 pub(crate) const PURGE_ZEROES: bool = cfg!(target_os = "linux");
+const USABLE: libc::c_int = libc::PROT_READ | libc::PROT_WRITE;
 
 pub(in super::super) fn page_size() -> usize {
     // SAFETY: `sysconf` has no precondition, and does not fail for this name.
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
+pub(in super::super) fn address_space() -> usize {
+    let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: libc::RLIM_INFINITY };
+    // SAFETY: `limit` is writable.
+    unsafe { libc::getrlimit(libc::RLIMIT_AS, &raw mut limit) };
+    limit.rlim_cur.try_into().unwrap_or(usize::MAX)
+}
+
+/// New inaccessible pages, at `hint` if that is free.
+fn map_closed(hint: usize, len: usize) -> Option<NonNull<u8>> {
+    let (hint, flags) = (ptr::without_provenance_mut(hint), libc::MAP_PRIVATE | libc::MAP_ANON);
+    // SAFETY: without `MAP_FIXED` the mapping is new, and disturbs nothing.
+    let mapped = unsafe { libc::mmap(hint, len, libc::PROT_NONE, flags, -1, 0) };
+    NonNull::new(mapped.cast()).filter(|_| mapped != libc::MAP_FAILED)
+}
+
 pub(in super::super) fn reserve(len: usize, align: usize, offset: usize) -> Option<NonNull<u8>> {
-    const USABLE: libc::c_int = libc::PROT_READ | libc::PROT_WRITE;
     let slack = align.saturating_sub(page_size());
-    // After `mlockall`, the kernel would fill accessible padding with pages.
-    let protection = if slack == 0 { USABLE } else { libc::PROT_NONE };
-    let (padded, flags) = (len.checked_add(slack)?, libc::MAP_PRIVATE | libc::MAP_ANON);
-    // SAFETY: a new anonymous mapping at an address of the kernel's choice disturbs nothing.
-    let mapped = unsafe { libc::mmap(ptr::null_mut(), padded, protection, flags, -1, 0) };
-    let mapped = NonNull::new(mapped.cast::<u8>()).filter(|_| mapped != libc::MAP_FAILED)?;
-    if slack == 0 {
-        return Some(mapped);
-    }
+    let mapped = map_closed(0, len.checked_add(slack)?)?;
     let lead = (mapped.addr().get() + offset).wrapping_neg() & (align - 1);
     // SAFETY: `lead` is at most `slack`, so both ends are unused whole pages of the new mapping.
     unsafe {
-        let start = mapped.add(lead);
         unmap(mapped, lead);
-        unmap(start.add(len), slack - lead);
-        if libc::mprotect(start.as_ptr().cast(), len, USABLE) != 0 {
-            unmap(start, len);
-            return None;
-        }
-        Some(start)
+        unmap(mapped.add(lead + len), slack - lead);
+        Some(mapped.add(lead))
     }
 }
 
+pub(in super::super) unsafe fn open(memory: NonNull<[u8]>) -> bool {
+    // SAFETY: the range is the caller's, and pages that are already open keep their contents.
+    unsafe { libc::mprotect(memory.as_ptr().cast(), memory.len(), USABLE) == 0 }
+}
+
 pub(in super::super) fn occupy(address: usize) {
-    let (wanted, flags) =
-        (ptr::without_provenance_mut(address), libc::MAP_PRIVATE | libc::MAP_ANON);
-    // SAFETY: without `MAP_FIXED` the address is a hint, so the mapping is new and disturbs nothing.
-    unsafe {
-        let mapped = libc::mmap(wanted, page_size(), libc::PROT_NONE, flags, -1, 0);
-        if mapped != wanted && mapped != libc::MAP_FAILED {
-            libc::munmap(mapped, page_size());
-        }
+    if let Some(elsewhere) =
+        map_closed(address, page_size()).filter(|at| at.addr().get() != address)
+    {
+        // SAFETY: the mapping is new, and was never used.
+        unsafe { unmap(elsewhere, page_size()) };
     }
 }
 
@@ -65,7 +69,7 @@ unsafe fn advise(memory: NonNull<[u8]>, advice: libc::c_int) -> bool {
 
 #[cfg(target_os = "linux")]
 mod system {
-    use super::{NonNull, advise, page_size};
+    use super::{NonNull, advise};
 
     pub unsafe fn commit(_memory: NonNull<[u8]>) -> bool {
         true
@@ -77,16 +81,6 @@ mod system {
     }
 
     pub use purge as discard;
-
-    pub fn is_resident(start: *const u8, len: usize) -> Option<bool> {
-        let (mut pages, page) = ([0u8; 512], page_size());
-        let count = (len / page).clamp(1, pages.len());
-        let start = start.cast_mut().map_addr(|address| address & !(page - 1));
-        // SAFETY: there is a byte for each page, and the call fails on memory that is not mapped.
-        let is_known =
-            unsafe { libc::mincore(start.cast(), count * page, pages.as_mut_ptr()) } == 0;
-        is_known.then(|| pages[..count].iter().filter(|&&page| page & 1 == 1).count() > count / 2)
-    }
 }
 
 #[cfg(target_vendor = "apple")]
@@ -120,18 +114,13 @@ mod system {
 
     /// Maps new pages over the old. `MADV_FREE` would leave those counted against the process.
     pub unsafe fn discard(memory: NonNull<[u8]>) -> bool {
-        let protection = libc::PROT_READ | libc::PROT_WRITE;
         let flags = libc::MAP_PRIVATE | libc::MAP_ANON | libc::MAP_FIXED;
         // SAFETY: the range is the caller's, and holds nothing of value.
         unsafe {
-            libc::mmap(memory.as_ptr().cast(), memory.len(), protection, flags, -1, 0)
+            libc::mmap(memory.as_ptr().cast(), memory.len(), super::USABLE, flags, -1, 0)
                 != libc::MAP_FAILED
         }
     }
-
-    pub fn is_resident(_start: *const u8, _len: usize) -> Option<bool> {
-        None
-    }
 }
 
-pub(in super::super) use system::{commit, discard, is_resident, purge};
+pub(in super::super) use system::{commit, discard, purge};

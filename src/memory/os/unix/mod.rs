@@ -4,12 +4,15 @@ mod memory;
 mod threads;
 
 use core::ptr;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use core::time::Duration;
 
 pub(crate) use memory::{MAPS_MEMORY, PURGE_ZEROES};
-pub(super) use memory::{commit, discard, is_resident, occupy, page_size, purge, reserve, unmap};
-pub(crate) use threads::{ExitHook, Thread};
-pub(super) use threads::{fence_other_threads, prepare_fences, processors};
+pub(super) use memory::{
+    address_space, commit, discard, occupy, open, page_size, purge, reserve, unmap,
+};
+pub(crate) use threads::{CAN_FENCE, ExitHook, Thread};
+pub(super) use threads::{fence_other_threads, prepare_fence, processors};
 
 #[inline]
 fn read(clock: libc::clockid_t) -> libc::timespec {
@@ -46,18 +49,24 @@ pub(super) fn sleep(duration: Duration) {
     }
 }
 
-pub(super) fn write_stderr(mut text: &[u8]) {
-    while !text.is_empty() {
-        // SAFETY: the pointer and length are a slice's.
-        let written = unsafe { libc::write(libc::STDERR_FILENO, text.as_ptr().cast(), text.len()) };
-        match usize::try_from(written).ok().and_then(|written| text.get(written..)) {
-            Some(rest) if rest.len() < text.len() => text = rest,
-            _ => return,
-        }
+static IS_EXITING: AtomicBool = AtomicBool::new(false);
+
+/// `exit` calls these handlers before a library's destructors, and `dlclose` calls them after.
+pub(super) fn watch_for_exit() {
+    extern "C" fn on_exit() {
+        IS_EXITING.store(true, Relaxed);
     }
+    // SAFETY: the handler is a safe function.
+    unsafe { libc::atexit(on_exit) };
 }
 
-pub(super) fn at_unload(callback: extern "C" fn()) {
-    // SAFETY: the callback is a safe function. In a shared library, `atexit` runs it at `dlclose`.
-    unsafe { libc::atexit(callback) };
-}
+// SAFETY: the loader calls each pointer in this section as a C function. Apple's never unloads a library
+// that has thread-locals.
+#[cfg_attr(target_os = "linux", unsafe(link_section = ".fini_array"))]
+#[used]
+static DESTRUCTOR: extern "C" fn() = {
+    extern "C" fn destruct() {
+        super::UNLOAD.get().inspect(|callback| callback(!IS_EXITING.load(Relaxed)));
+    }
+    destruct
+};

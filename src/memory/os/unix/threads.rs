@@ -3,6 +3,7 @@
 use core::ffi::c_void;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::io;
 
 pub(in super::super) fn processors() -> usize {
@@ -18,28 +19,29 @@ pub(in super::super) fn processors() -> usize {
     usize::try_from(unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }).unwrap_or(1)
 }
 
-#[cfg(target_os = "linux")]
-fn membarrier(command: libc::c_int) -> bool {
+/// The only way on Apple's systems is to read each thread's registers, which can hang under Rosetta.
+pub(crate) const CAN_FENCE: bool = cfg!(target_os = "linux");
+
+fn membarrier(_command: libc::c_int) -> bool {
     // SAFETY: the call takes no pointer.
-    unsafe { libc::syscall(libc::SYS_membarrier, command, 0, 0) == 0 }
-}
-
-pub(in super::super) fn prepare_fences() {
     #[cfg(target_os = "linux")]
-    membarrier(libc::MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED);
-}
-
-/// A child of `fork` inherits the registration, unless another thread had yet to finish that.
-#[cfg(target_os = "linux")]
-pub(in super::super) fn fence_other_threads() -> bool {
-    let fence = || membarrier(libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED);
-    fence() || membarrier(libc::MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED) && fence()
-}
-
-/// The only way there is to read each thread's registers, which can hang under Rosetta.
-#[cfg(target_vendor = "apple")]
-pub(in super::super) fn fence_other_threads() -> bool {
+    return unsafe { libc::syscall(libc::SYS_membarrier, _command, 0, 0) == 0 };
+    #[cfg(not(target_os = "linux"))]
     false
+}
+
+/// A child of `fork` inherits the registration.
+pub(in super::super) fn prepare_fence() -> bool {
+    const REGISTER_PRIVATE_EXPEDITED: libc::c_int = 16;
+    static IS_REGISTERED: AtomicBool = AtomicBool::new(false);
+    let is_registered = IS_REGISTERED.load(Relaxed) || membarrier(REGISTER_PRIVATE_EXPEDITED);
+    IS_REGISTERED.fetch_or(is_registered, Relaxed);
+    is_registered
+}
+
+pub(in super::super) fn fence_other_threads() -> bool {
+    const PRIVATE_EXPEDITED: libc::c_int = 8;
+    membarrier(PRIVATE_EXPEDITED)
 }
 
 /// A thread of the allocator's own. One of std's would allocate, and keep a library from unloading.

@@ -1,0 +1,59 @@
+//! The tier's state.
+
+use crate::block::SizeClass;
+use crate::heap::pages::Pages;
+use crate::heap::probe::{Event, locked};
+use crate::heap::trip::{MOST_SHARDS, Shard};
+use crate::memory::Lock;
+use crate::memory::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
+use crate::span::CentralList;
+
+pub(in crate::heap) struct Lists {
+    pub(in crate::heap) pages: Pages,
+    shards: [[Shared; SizeClass::COUNT]; MOST_SHARDS],
+}
+
+#[repr(align(64))]
+pub(super) struct Shared {
+    list: Lock<CentralList>,
+    /// The list's free blocks, to be read without the lock.
+    pub(super) free: AtomicUsize,
+    /// How many more searches for free pages could find any here.
+    pub(super) searches_left: AtomicU8,
+}
+
+impl Lists {
+    pub(in crate::heap) const fn new() -> Self {
+        const fn shared() -> Shared {
+            let (free, searches_left) = (AtomicUsize::new(0), AtomicU8::new(0));
+            Shared { list: Lock::new(CentralList::new()), free, searches_left }
+        }
+        Self { pages: Pages::new(), shards: [const { [const { shared() }; _] }; _] }
+    }
+
+    #[inline(always)]
+    pub(super) fn shared(&self, shard: Shard, class: SizeClass) -> &Shared {
+        class.entry(shard.entry(&self.shards))
+    }
+
+    #[inline(always)]
+    pub(in crate::heap) fn with_list<R>(
+        &self,
+        shard: Shard,
+        class: SizeClass,
+        section: impl FnOnce(&CentralList) -> R,
+    ) -> R {
+        let shared = self.shared(shard, class);
+        locked(&shared.list, Event::CentralListLock, |list| {
+            let result = section(list);
+            shared.free.store(list.free(), Relaxed);
+            result
+        })
+    }
+
+    /// The shard and class of each list that may be in use. Later shards only add to its end.
+    pub(in crate::heap) fn all(&self) -> impl Iterator<Item = (Shard, SizeClass)> + use<> {
+        let shards = self.pages.shards_from(Shard(0));
+        shards.flat_map(|shard| SizeClass::all().map(move |class| (shard, class)))
+    }
+}
