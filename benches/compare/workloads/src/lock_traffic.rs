@@ -38,7 +38,7 @@ fn passing(pairs: usize, size: usize, counts: fn() -> Counts) {
     let pass = |thread: usize| {
         let (sender, receiver) = &pipes[thread / 2];
         for _ in 0..(MEBIBYTES << 20) / MESSAGE_BYTES / pairs {
-            if thread % 2 == 0 {
+            if thread.is_multiple_of(2) {
                 sender.send(blocks(MESSAGE_BYTES, size)).unwrap();
             } else {
                 consume_all(receiver.lock().unwrap().recv().unwrap());
