@@ -18,6 +18,8 @@ mod fork_handlers;
 mod giving_back;
 #[cfg(target_os = "linux")]
 mod guest;
+#[cfg(target_os = "linux")]
+mod hardened;
 mod large;
 mod last_error;
 mod limit;
