@@ -1,12 +1,12 @@
 //! Real threads, of which only the one with the baton runs.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::ffi::c_void;
 use std::mem::MaybeUninit;
 use std::ptr;
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Release};
-use std::sync::{Mutex, OnceLock};
 
 use fastrand::Rng;
 
@@ -17,21 +17,27 @@ use crate::trace::{Moment, event};
 
 const MOST_THREADS: usize = 256;
 
-/// State that belongs to the thread with the baton, so nobody ever waits for it.
-pub struct Shared<T>(Mutex<Option<T>>);
+/// State that belongs to the thread with the baton.
+pub struct Shared<T>(RefCell<Option<T>>);
+
+// SAFETY: only a scheduled thread gets at the cell. Such a thread runs only while it has the baton,
+// which is passed with release and acquire.
+unsafe impl<T: Send> Sync for Shared<T> {}
 
 impl<T> Shared<T> {
     pub const fn new() -> Self {
-        Self(Mutex::new(None))
+        Self(RefCell::new(None))
     }
 
     pub fn set(&self, value: T) {
-        *self.0.try_lock().expect("one thread runs at a time") = Some(value);
+        assert!(is_scheduled());
+        self.0.replace(Some(value));
     }
 
     /// `work` must not reach a switch point.
     pub fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
-        work(self.0.try_lock().expect("one thread runs at a time").as_mut().expect("it was set"))
+        assert!(is_scheduled());
+        work(self.0.borrow_mut().as_mut().expect("it was set"))
     }
 }
 
@@ -58,14 +64,14 @@ thread_local! {
 
 /// Starts scheduling, with the baton in the calling thread's hand.
 pub fn begin(rng: Rng) {
-    SCHEDULER.set(Scheduler::new(rng));
-    THREADS.set(Threads::default());
     let mut key = 0;
     // SAFETY: `key` is writable, and the destructor accepts any value.
     assert_eq!(unsafe { libc::pthread_key_create(&raw mut key, Some(on_exit)) }, 0);
     EXIT_KEY.set(key).expect("a process has one schedule");
     blockpool::__testing::SCHEDULER.set(step).expect("a process has one schedule");
     ME.set(Some(0));
+    SCHEDULER.set(Scheduler::new(rng));
+    THREADS.set(Threads::default());
 }
 
 pub fn is_scheduled() -> bool {
@@ -93,10 +99,8 @@ pub fn step(site: Site) {
     }
 }
 
-pub fn offer_turn() {
-    if let Some(next) = SCHEDULER.with(Scheduler::offer_turn) {
-        switch_to(next);
-    }
+pub fn stagger() {
+    switch_to(SCHEDULER.with(Scheduler::stagger));
 }
 
 pub fn wait(state: State) {
@@ -141,6 +145,7 @@ fn await_turn(me: ThreadId) {
     while TURNS[me].swap(0, Acquire) == 0 {
         real::futex(&TURNS[me], libc::FUTEX_WAIT, 0);
     }
+    ME.set(Some(me));
     // Otherwise chance would decide when its stack and its arena of `malloc` can be reused.
     if let Some(handle) = THREADS.with(|threads| threads.leaving.take()) {
         // SAFETY: the thread is joinable, and only this call joins it.
@@ -175,7 +180,6 @@ pub fn id_of(handle: libc::pthread_t) -> ThreadId {
 extern "C" fn start(id: *mut c_void) -> *mut c_void {
     let id = id.addr();
     await_turn(id);
-    ME.set(Some(id));
     arm_exit_key(1);
     let (_, body) = THREADS.with(|threads| {
         let index = threads.bodies.iter().position(|(owner, _)| *owner == id);

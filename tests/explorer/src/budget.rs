@@ -65,6 +65,11 @@ impl Budget {
         self.demand
     }
 
+    /// The lowest limit under which a request must be served, as things stand.
+    pub fn tightest_limit(&self, layout: Layout) -> usize {
+        self.demand + footprint(layout) + self.slack.unwrap_or(0) + headers()
+    }
+
     fn update_requests(&mut self) {
         let limit = self.limit.min(self.next_limit.unwrap_or(NO_LIMIT));
         for request in &mut self.requests {

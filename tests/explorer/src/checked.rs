@@ -142,6 +142,11 @@ impl Checked {
         }
     }
 
+    /// Sets a limit that only just leaves room for a request.
+    pub fn squeeze(&self, layout: Layout, spare: usize) {
+        self.set_limit(Some(self.books.with(|books| books.budget.tightest_limit(layout)) + spare));
+    }
+
     /// Checks the heap's own structures, and its statistics against the blocks that are live.
     ///
     /// # Safety

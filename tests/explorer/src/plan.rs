@@ -4,6 +4,7 @@
 //! that leave most things out reach states that an even mix of everything would not.
 
 use std::alloc::Layout;
+use std::iter::repeat_n;
 
 use fastrand::Rng;
 
@@ -34,22 +35,22 @@ pub enum Action {
     Background,
 }
 
-/// Each action, and the odds that a lane has it.
-const ACTIONS: [(Action, u64); 14] = [
-    (Action::Allocate, 3),
-    (Action::AllocateMany, 5),
-    (Action::Pair, 3),
-    (Action::Burst, 3),
-    (Action::Free, 3),
+/// Each action and its weight. Those that move memory between the heap's tiers weigh most.
+const ACTIONS: [(Action, usize); 14] = [
+    (Action::Allocate, 4),
+    (Action::AllocateMany, 3),
+    (Action::Pair, 6),
+    (Action::Burst, 12),
+    (Action::Free, 4),
     (Action::FreeMany, 4),
-    (Action::Reallocate, 4),
+    (Action::Reallocate, 5),
     (Action::Sleep, 4),
-    (Action::Trim, 4),
-    (Action::Stats, 16),
-    (Action::SetLimit, 12),
-    (Action::Hopeless, 24),
-    (Action::Profile, 24),
-    (Action::Background, 24),
+    (Action::Trim, 10),
+    (Action::Stats, 1),
+    (Action::SetLimit, 2),
+    (Action::Hopeless, 1),
+    (Action::Profile, 1),
+    (Action::Background, 1),
 ];
 
 /// Ranges of sizes. Those that are listed twice are twice as likely.
@@ -69,7 +70,6 @@ const SIZES: [(usize, usize); 8] = [
 pub struct Lane {
     /// It draws from these, so one that is repeated is more likely.
     pub actions: Vec<Action>,
-    pub length: usize,
     /// The odds that a thread exits after an action, if it does before the end.
     pub exit_one_in: Option<u64>,
 }
@@ -77,6 +77,10 @@ pub struct Lane {
 #[derive(Debug)]
 pub struct Plan {
     pub lanes: Vec<Lane>,
+    /// How many actions each lane does.
+    pub length: usize,
+    /// Whether the lanes wait for one another between actions, so that none runs ahead.
+    pub has_rounds: bool,
     layouts: Vec<Layout>,
     pub limit: Option<usize>,
     /// The sampling rate and the quarantine of a `DebugAlloc`.
@@ -85,20 +89,19 @@ pub struct Plan {
     pub starts_background: bool,
     pub starts_profiling: bool,
     pub zeroes: bool,
+    /// The most blocks that one action allocates.
+    pub most_blocks: usize,
+    /// Whether the limit follows the program, so that each request only just fits.
+    pub squeezes: bool,
 }
 
 impl Lane {
     fn new(rng: &mut Rng) -> Self {
-        let mut actions = Vec::new();
-        while actions.is_empty() {
-            for (action, odds) in ACTIONS {
-                if rng.one_in(odds) {
-                    actions.extend(std::iter::repeat_n(action, rng.usize(1..4)));
-                }
-            }
-        }
-        let exit_one_in = rng.bool().then(|| rng.scale(1, 8) as u64);
-        Self { actions, length: rng.usize(4..24), exit_one_in }
+        let all: Vec<_> =
+            ACTIONS.into_iter().flat_map(|(action, weight)| repeat_n(action, weight)).collect();
+        let actions = (0..rng.scale(1, 8)).map(|_| rng.pick(&all)).collect();
+        let exit_one_in = (!rng.one_in(3)).then(|| rng.scale(1, 4) as u64);
+        Self { actions, exit_one_in }
     }
 }
 
@@ -122,14 +125,20 @@ impl Plan {
             (None, false) => usize::MAX,
         };
         let mut plan = Self {
-            lanes: (0..rng.pick(&[2, 2, 3, 3, 4, 6])).map(|_| Lane::new(rng)).collect(),
-            layouts: (0..rng.scale(1, 8)).map(|_| any_layout(rng, largest)).collect(),
+            lanes: (0..rng.pick(&[2, 2, 2, 3, 3, 3, 4, 6])).map(|_| Lane::new(rng)).collect(),
+            layouts: (0..rng.pick(&[1, 1, 1, 2, 2, 3, 5, 8]))
+                .map(|_| any_layout(rng, largest))
+                .collect(),
+            length: rng.usize(6..24),
+            has_rounds: !rng.one_in(4),
             limit: None,
             debug,
             has_huge_pages,
             starts_background: rng.one_in(5),
             starts_profiling: rng.one_in(12),
             zeroes: rng.one_in(3),
+            most_blocks: rng.pick(&[8, 64, 256, 256, 512]),
+            squeezes: rng.one_in(4),
         };
         plan.limit = rng.one_in(3).then(|| plan.any_limit(rng));
         plan

@@ -46,7 +46,7 @@ pub fn run(seed: u64) -> ! {
         start_profiling(&mut rng);
     }
     for lane in &program.plan.lanes {
-        Actor { program, lane, rng: rng.fork(), actions_left: lane.length }.start(None);
+        Actor { program, lane, rng: rng.fork(), actions_left: program.plan.length }.start(None);
     }
     while let Some(thread) = program.threads.with(Vec::pop) {
         baton::wait(State::Joining(thread));
@@ -102,7 +102,10 @@ impl Actor {
     fn live(mut self) {
         while self.actions_left > 0 {
             self.actions_left -= 1;
-            baton::offer_turn();
+            if self.program.plan.has_rounds && !self.rng.one_in(8) {
+                baton::wait(State::AwaitingRest);
+            }
+            baton::stagger();
             self.act();
             if self.actions_left > 0
                 && self.lane.exit_one_in.is_some_and(|odds| self.rng.one_in(odds))
@@ -162,7 +165,9 @@ impl Actor {
 
     /// Enough small blocks, at times, to spread a cache over several pages of slots.
     fn many(&mut self, layout: Layout) -> usize {
-        self.rng.scale(2, ((512 << 10) / layout.pad_to_align().size()).clamp(6, 1024))
+        let most =
+            ((512 << 10) / layout.pad_to_align().size()).clamp(3, self.program.plan.most_blocks);
+        self.rng.usize(2..=most)
     }
 
     fn can_afford(&mut self, bytes_to_fill: usize) -> bool {
@@ -173,7 +178,14 @@ impl Actor {
     fn allocate(&mut self, layout: Layout, count: usize) -> Vec<Block> {
         let is_zeroed =
             self.program.plan.zeroes && self.rng.bool() && self.can_afford(layout.size());
-        (0..count).map_while(|_| self.program.heap.allocate(layout, is_zeroed)).collect()
+        let Program { plan, heap, .. } = self.program;
+        let allocate = |_| {
+            if plan.squeezes {
+                heap.squeeze(layout, self.rng.usize(..4 << 20));
+            }
+            heap.allocate(layout, is_zeroed)
+        };
+        (0..count).map_while(allocate).collect()
     }
 
     fn keep(&self, block: Block) {

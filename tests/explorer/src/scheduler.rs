@@ -6,7 +6,7 @@
 use fastrand::Rng;
 
 use crate::dice::Dice;
-use crate::sites::{self, Site, Sites};
+use crate::sites::{self, FileId, Site, Sites, Visit};
 use crate::trace::{self, Detail, Moment};
 
 /// A schedule that takes more is in a livelock.
@@ -35,12 +35,16 @@ pub enum State {
         until: Option<u64>,
     },
     Joining(ThreadId),
-    /// Waits until every other thread has ended or is on a futex, and so is outside the heap.
+    /// Waits until no thread can go on without another, and so all are outside the heap.
     AwaitingRest,
     Ended,
 }
 
 impl State {
+    fn is_at_rest(self) -> bool {
+        !matches!(self, Self::Ready | Self::Stalled { .. } | Self::Asleep { .. })
+    }
+
     fn deadline(self) -> Option<u64> {
         match self {
             Self::Asleep { until } => Some(until),
@@ -50,11 +54,21 @@ impl State {
     }
 }
 
+/// Ends a stall once other threads have taken so many steps in the file where it began. The two sides
+/// of a race are often in one file.
+struct Ambush {
+    thread: ThreadId,
+    file: FileId,
+    steps_left: usize,
+}
+
 pub struct Scheduler {
     rng: Rng,
     sites: Sites,
     threads: Vec<State>,
     running: ThreadId,
+    ambushes: Vec<Ambush>,
+    ambush_one_in: u64,
     /// While this is set, no thread is preempted.
     pub is_frozen: bool,
     steps: u64,
@@ -65,10 +79,13 @@ pub struct Scheduler {
     started_at: u64,
     now: u64,
     nanos_per_step: u64,
+    /// The most steps that a stall usually lasts, and the most preemptions.
+    stall_steps: usize,
+    stall_preemptions: u64,
     /// The odds that the clock jumps at a preemption, if it ever does.
     jump_one_in: Option<u64>,
-    /// The odds that another thread gets a turn between two actions of the program.
-    turn_one_in: u64,
+    /// The odds that the clock skips to a deadline though a stalled thread could run.
+    skip_one_in: u64,
 }
 
 impl Scheduler {
@@ -80,6 +97,8 @@ impl Scheduler {
             sites: Sites::new(&mut rng),
             threads: vec![State::Ready],
             running: 0,
+            ambushes: Vec::new(),
+            ambush_one_in: rng.scale(1, 4) as u64,
             is_frozen: false,
             steps: 0,
             preemptions: 0,
@@ -88,8 +107,10 @@ impl Scheduler {
             started_at: millis * MILLISECOND,
             now: millis * MILLISECOND,
             nanos_per_step: rng.scale(4, 2048) as u64,
-            jump_one_in: rng.one_in(3).then(|| rng.scale(1, 32) as u64),
-            turn_one_in: rng.scale(1, 16) as u64,
+            stall_steps: rng.scale(512, LONGEST_TURN),
+            stall_preemptions: rng.scale(1, 16) as u64,
+            jump_one_in: rng.one_in(3).then(|| rng.scale(1, 64) as u64),
+            skip_one_in: rng.scale(2, 64) as u64,
             rng,
         }
     }
@@ -118,9 +139,17 @@ impl Scheduler {
             return None;
         }
         self.trace(Detail::Steps, "passes", site);
-        if self.sites.preempts(site, &mut self.rng) {
+        let Visit { file, preempts } = self.sites.visit(site, &mut self.rng);
+        for ambush in self.ambushes.iter_mut().filter(|ambush| ambush.file == file) {
+            ambush.steps_left -= 1;
+            if ambush.steps_left == 0 {
+                self.threads[ambush.thread] = State::Stalled { until_step: 0, until_preemption: 0 };
+                self.review_at = self.steps;
+            }
+        }
+        if preempts {
             self.trace(Detail::Events, "is preempted at", site);
-            self.stall();
+            self.preempt(file);
         } else if self.steps >= self.review_at {
             self.trace(Detail::Events, "is interrupted at", site);
         } else {
@@ -135,21 +164,37 @@ impl Scheduler {
         }
     }
 
-    fn stall(&mut self) {
+    fn preempt(&mut self, file: FileId) {
         self.preemptions += 1;
-        let steps = if self.rng.bool() { LONGEST_TURN } else { self.rng.scale(4, LONGEST_TURN) };
-        self.threads[self.running] = State::Stalled {
-            until_step: self.steps + steps as u64,
-            until_preemption: self.preemptions + self.rng.scale(1, 16) as u64,
-        };
+        if self.rng.one_in(self.ambush_one_in) {
+            let (thread, steps_left) = (self.running, self.rng.scale(1, 256));
+            self.ambushes.push(Ambush { thread, file, steps_left });
+            let until_step = self.steps + LONGEST_TURN as u64;
+            self.threads[thread] =
+                State::Stalled { until_step, until_preemption: self.preemptions + 64 };
+        } else {
+            self.stall();
+        }
         if self.jump_one_in.is_some_and(|odds| self.rng.one_in(odds)) {
             self.now += self.rng.scale(1, 2048) as u64 * MILLISECOND;
         }
     }
 
-    /// The thread to run at a point between two actions of the program, if that is in question.
-    pub fn offer_turn(&mut self) -> Option<ThreadId> {
-        self.rng.one_in(self.turn_one_in).then(|| self.choose())
+    fn stall(&mut self) {
+        let steps =
+            if self.rng.one_in(4) { LONGEST_TURN } else { self.rng.usize(1..self.stall_steps) };
+        self.threads[self.running] = State::Stalled {
+            until_step: self.steps + steps as u64,
+            until_preemption: self.preemptions + self.rng.u64(1..=self.stall_preemptions),
+        };
+    }
+
+    /// Puts off the running thread's next action by a stall, so that it tends to begin while another
+    /// thread is in the middle of one. Returns the thread to run.
+    pub fn stagger(&mut self) -> ThreadId {
+        self.sites.may_reheat(&mut self.rng);
+        self.stall();
+        self.choose()
     }
 
     /// Puts the running thread in a state, and returns the thread to run.
@@ -201,6 +246,7 @@ impl Scheduler {
             }
         };
         (self.running, self.threads[next]) = (next, State::Ready);
+        self.ambushes.retain(|ambush| ambush.thread != next && ambush.steps_left > 0);
         let stall_ends = self.threads.iter().filter_map(|state| match state {
             State::Stalled { until_step, .. } => Some(*until_step),
             _ => None,
@@ -210,9 +256,6 @@ impl Scheduler {
     }
 
     fn end_waits(&mut self) {
-        let is_outside = |state: &State| {
-            matches!(state, State::Ended | State::OnFutex { .. } | State::AwaitingRest)
-        };
         for thread in 0..self.threads.len() {
             let is_over = match self.threads[thread] {
                 State::Joining(other) => self.threads[other] == State::Ended,
@@ -222,20 +265,22 @@ impl Scheduler {
                 self.threads[thread] = State::Ready;
             }
         }
-        if self.threads.iter().all(is_outside)
-            && let Some(state) =
-                self.threads.iter_mut().find(|state| **state == State::AwaitingRest)
-        {
-            *state = State::Ready;
+        if self.threads.iter().all(|state| state.is_at_rest()) {
+            let waiting = self.threads.iter_mut().filter(|state| **state == State::AwaitingRest);
+            waiting.for_each(|state| *state = State::Ready);
         }
     }
 
-    /// With no thread ready, either ends a stall early or moves the clock on to the next deadline.
+    /// With no thread ready, either ends the shortest stall or moves the clock on to the next deadline.
     fn idle(&mut self) -> Option<ThreadId> {
-        let stalled = self.any(|state| matches!(state, State::Stalled { .. }));
+        let stalls = self.threads.iter().enumerate().filter_map(|(thread, state)| match state {
+            State::Stalled { until_preemption, .. } => Some((until_preemption, thread)),
+            _ => None,
+        });
+        let stalled = stalls.min().map(|(_, thread)| thread);
         match (stalled, self.threads.iter().filter_map(|state| state.deadline()).min()) {
             (None, None) => self.moment().fail(format_args!("deadlock: {:?}", self.threads)),
-            (_, Some(deadline)) if stalled.is_none() || self.rng.bool() => {
+            (_, Some(deadline)) if stalled.is_none() || self.rng.one_in(self.skip_one_in) => {
                 self.now = deadline;
                 None
             }
