@@ -14,35 +14,41 @@ const SLICE: usize = 32 * KIB;
 const LONGEST_SPAN: usize = 1152 * KIB;
 /// Reallocating a larger block may hold it twice for a moment.
 const LARGEST_POOLED: usize = 128 * MIB;
+/// The header of the largest chunk, which is about 0.3% of it.
+const LARGEST_HEADER: usize = 832 * KIB;
 
-/// The most memory that a block can keep the heap from giving back. A small one may pin a span.
-pub fn footprint(layout: Layout) -> usize {
+/// The longest span that a block may be in. It is zero for a large block.
+fn span(layout: Layout) -> usize {
     match layout.pad_to_align().size() {
-        size if layout.align() > SLICE => (size + layout.align()).max(LONGEST_SPAN) + SLICE,
         size if size <= 2 * KIB => 128 * KIB,
         size if size <= 256 * KIB => LONGEST_SPAN,
-        size => size.next_multiple_of(SLICE) + SLICE,
+        _ => 0,
     }
 }
 
-/// A bound on the chunks' headers, which take about 0.3% of their address space.
-fn headers() -> usize {
-    system::most_mapped_bytes() / 256 + MIB
+/// The most memory that a block can keep the heap from giving back. A small one may pin its span.
+pub fn footprint(layout: Layout) -> usize {
+    let padding = if layout.align() > SLICE { layout.align() } else { 0 };
+    (layout.size().next_multiple_of(SLICE) + SLICE + padding).max(span(layout))
 }
 
 /// A request in progress, and the worst that has held at any moment of it.
 struct Request {
     thread: ThreadId,
-    most_demand: usize,
+    most_needed: usize,
     lowest_limit: usize,
     earlier_refusals: u64,
 }
 
 pub struct Budget {
-    /// The footprints of all blocks that are live, requested or being freed.
+    /// The blocks that are live, requested or being freed, and the sum of their footprints.
+    blocks: usize,
     demand: usize,
-    /// What the heap may hold besides. `None` if there is no telling, as with a quarantine.
-    slack: Option<usize>,
+    /// The longest span of any block so far.
+    longest_span: usize,
+    threads: usize,
+    /// If so, there is no telling what the heap holds.
+    has_quarantine: bool,
     requests: Vec<Request>,
     limit: usize,
     /// The limit that a thread is setting. Either may be in force meanwhile.
@@ -55,39 +61,62 @@ pub struct Budget {
 impl Budget {
     pub fn new(limit: Option<usize>, threads: usize, has_quarantine: bool) -> Self {
         let limit = limit.unwrap_or(NO_LIMIT);
-        // A cache that is taken back may keep a block that its owner is pushing or popping.
-        let slack = (!has_quarantine).then_some(threads * LONGEST_SPAN);
-        let (requests, highest_limit) = (Vec::new(), limit);
-        Self { demand: 0, slack, requests, limit, next_limit: None, highest_limit, overdraft: 0 }
+        Self {
+            blocks: 0,
+            demand: 0,
+            longest_span: 0,
+            threads,
+            has_quarantine,
+            requests: Vec::new(),
+            limit,
+            next_limit: None,
+            highest_limit: limit,
+            overdraft: 0,
+        }
     }
 
     pub fn demand(&self) -> usize {
         self.demand
     }
 
+    /// A bound on what the heap holds beyond the blocks' footprints, once all else has gone back.
+    fn overhead(&self, blocks: usize, longest_span: usize) -> usize {
+        // A cache that is taken back may keep a block that its owner is pushing or popping.
+        let strays = if longest_span > 0 { self.threads } else { 0 };
+        let headers = ((blocks + strays) * LARGEST_HEADER)
+            .min(system::most_mapped_bytes() / 256 + LARGEST_HEADER);
+        let bitmaps = if longest_span > 0 { MIB / 2 } else { 0 };
+        strays * longest_span + headers + bitmaps
+    }
+
     /// The lowest limit under which a request must be served, as things stand.
     pub fn tightest_limit(&self, layout: Layout) -> usize {
-        self.demand + footprint(layout) + self.slack.unwrap_or(0) + headers()
+        self.demand
+            + footprint(layout)
+            + self.overhead(self.blocks + 1, self.longest_span.max(span(layout)))
     }
 
     fn update_requests(&mut self) {
         let limit = self.limit.min(self.next_limit.unwrap_or(NO_LIMIT));
+        let needed = self.demand + self.overhead(self.blocks, self.longest_span);
         for request in &mut self.requests {
-            request.most_demand = request.most_demand.max(self.demand);
+            request.most_needed = request.most_needed.max(needed);
             request.lowest_limit = request.lowest_limit.min(limit);
         }
     }
 
     /// `old` is the layout of the block that is being reallocated, if any.
     pub fn begin_request(&mut self, thread: ThreadId, layout: Layout, old: Option<Layout>) {
+        self.blocks += 1;
         self.demand += footprint(layout);
+        self.longest_span = self.longest_span.max(span(layout));
         if old.is_some_and(|old| layout.size() <= old.size() || old.size() > LARGEST_POOLED) {
-            self.overdraft += footprint(layout);
+            self.overdraft += footprint(layout) + LARGEST_HEADER;
         }
         let earlier_refusals = system::refusals();
         self.requests.push(Request {
             thread,
-            most_demand: 0,
+            most_needed: 0,
             lowest_limit: NO_LIMIT,
             earlier_refusals,
         });
@@ -101,8 +130,10 @@ impl Budget {
         old: Option<Layout>,
         is_served: bool,
     ) {
+        // The heap may have mapped more since the last update.
+        self.update_requests();
         let index = self.requests.iter().position(|request| request.thread == thread);
-        let Request { most_demand, lowest_limit, earlier_refusals, .. } =
+        let Request { most_needed, lowest_limit, earlier_refusals, .. } =
             self.requests.swap_remove(index.expect("the request has begun"));
         if is_served {
             return old.into_iter().for_each(|old| self.note_freed(old));
@@ -114,15 +145,14 @@ impl Budget {
         let size = layout.size();
         require!(old.is_none_or(|old| size > old.size()), "a shrink to {size} bytes was refused");
         require!(lowest_limit != NO_LIMIT, "{size} bytes were refused with no limit");
-        if let Some(most) = self.slack.map(|slack| most_demand + slack + headers()) {
-            require!(
-                most > lowest_limit,
-                "{size} bytes were refused, though at most {most} were needed of {lowest_limit}"
-            );
-        }
+        require!(
+            most_needed > lowest_limit || self.has_quarantine,
+            "{size} bytes were refused, though at most {most_needed} were needed of {lowest_limit}"
+        );
     }
 
     pub fn note_freed(&mut self, layout: Layout) {
+        self.blocks -= 1;
         self.demand -= footprint(layout);
     }
 
@@ -144,8 +174,7 @@ impl Budget {
     pub fn check_peak(&self, peak: usize) {
         /// No program comes near this, unless a hopeless request is counted.
         const ABSURD: usize = 1 << 40;
-        let overdraft = if self.overdraft > 0 { self.overdraft + headers() } else { 0 };
-        let most = self.highest_limit.saturating_add(overdraft).min(ABSURD);
+        let most = self.highest_limit.saturating_add(self.overdraft).min(ABSURD);
         require!(peak <= most, "the peak of {peak} bytes is above {most}");
     }
 }

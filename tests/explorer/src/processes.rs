@@ -85,14 +85,15 @@ impl Workers {
     }
 }
 
-/// Passing the baton is quickest among threads on one processor.
+/// Passing the baton is quickest among threads on one processor, which do not preempt their wakers.
 fn confine(processor: usize) {
     let limit = |most| libc::rlimit { rlim_cur: most, rlim_max: most };
-    // SAFETY: all zeros is the empty set, the processor came from such a set, and the calls only read.
+    // SAFETY: all zeros is valid for both structs, the processor is from a set, and the calls only read.
     unsafe {
         let mut only: libc::cpu_set_t = mem::zeroed();
         libc::CPU_SET(processor, &mut only);
         libc::sched_setaffinity(0, size_of_val(&only), &raw const only);
+        libc::sched_setscheduler(0, libc::SCHED_BATCH, &mem::zeroed());
         libc::setrlimit(libc::RLIMIT_CPU, &limit(PROCESSOR_SECONDS));
         libc::setrlimit(libc::RLIMIT_CORE, &limit(0));
         libc::alarm(WALL_SECONDS);

@@ -181,7 +181,7 @@ impl Actor {
         let Program { plan, heap, .. } = self.program;
         let allocate = |_| {
             if plan.squeezes {
-                heap.squeeze(layout, self.rng.usize(..4 << 20));
+                heap.squeeze(layout, self.rng.scale(1, 4 << 20));
             }
             heap.allocate(layout, is_zeroed)
         };

@@ -6,7 +6,7 @@
 use fastrand::Rng;
 
 use crate::dice::Dice;
-use crate::sites::{self, FileId, Site, Sites, Visit};
+use crate::sites::{self, Site, Sites};
 use crate::trace::{self, Detail, Moment};
 
 /// A schedule that takes more is in a livelock.
@@ -54,21 +54,11 @@ impl State {
     }
 }
 
-/// Ends a stall once other threads have taken so many steps in the file where it began. The two sides
-/// of a race are often in one file.
-struct Ambush {
-    thread: ThreadId,
-    file: FileId,
-    steps_left: usize,
-}
-
 pub struct Scheduler {
     rng: Rng,
     sites: Sites,
     threads: Vec<State>,
     running: ThreadId,
-    ambushes: Vec<Ambush>,
-    ambush_one_in: u64,
     /// While this is set, no thread is preempted.
     pub is_frozen: bool,
     steps: u64,
@@ -84,6 +74,8 @@ pub struct Scheduler {
     stall_preemptions: u64,
     /// The odds that the clock jumps at a preemption, if it ever does.
     jump_one_in: Option<u64>,
+    /// The same for each time of rest, after which whatever the heap does by the clock is due.
+    pause_one_in: Option<u64>,
     /// The odds that the clock skips to a deadline though a stalled thread could run.
     skip_one_in: u64,
 }
@@ -97,8 +89,6 @@ impl Scheduler {
             sites: Sites::new(&mut rng),
             threads: vec![State::Ready],
             running: 0,
-            ambushes: Vec::new(),
-            ambush_one_in: rng.scale(1, 4) as u64,
             is_frozen: false,
             steps: 0,
             preemptions: 0,
@@ -107,9 +97,10 @@ impl Scheduler {
             started_at: millis * MILLISECOND,
             now: millis * MILLISECOND,
             nanos_per_step: rng.scale(4, 2048) as u64,
-            stall_steps: rng.scale(512, LONGEST_TURN),
-            stall_preemptions: rng.scale(1, 16) as u64,
+            stall_steps: rng.scale(512, 16384),
+            stall_preemptions: rng.scale(2, 32) as u64,
             jump_one_in: rng.one_in(3).then(|| rng.scale(1, 64) as u64),
+            pause_one_in: rng.bool().then(|| rng.scale(1, 4) as u64),
             skip_one_in: rng.scale(2, 64) as u64,
             rng,
         }
@@ -139,17 +130,9 @@ impl Scheduler {
             return None;
         }
         self.trace(Detail::Steps, "passes", site);
-        let Visit { file, preempts } = self.sites.visit(site, &mut self.rng);
-        for ambush in self.ambushes.iter_mut().filter(|ambush| ambush.file == file) {
-            ambush.steps_left -= 1;
-            if ambush.steps_left == 0 {
-                self.threads[ambush.thread] = State::Stalled { until_step: 0, until_preemption: 0 };
-                self.review_at = self.steps;
-            }
-        }
-        if preempts {
+        if self.sites.preempts(site, &mut self.rng) {
             self.trace(Detail::Events, "is preempted at", site);
-            self.preempt(file);
+            self.preempt();
         } else if self.steps >= self.review_at {
             self.trace(Detail::Events, "is interrupted at", site);
         } else {
@@ -164,36 +147,37 @@ impl Scheduler {
         }
     }
 
-    fn preempt(&mut self, file: FileId) {
+    fn preempt(&mut self) {
         self.preemptions += 1;
-        if self.rng.one_in(self.ambush_one_in) {
-            let (thread, steps_left) = (self.running, self.rng.scale(1, 256));
-            self.ambushes.push(Ambush { thread, file, steps_left });
-            let until_step = self.steps + LONGEST_TURN as u64;
-            self.threads[thread] =
-                State::Stalled { until_step, until_preemption: self.preemptions + 64 };
-        } else {
-            self.stall();
-        }
+        self.stall_at_random();
         if self.jump_one_in.is_some_and(|odds| self.rng.one_in(odds)) {
             self.now += self.rng.scale(1, 2048) as u64 * MILLISECOND;
         }
     }
 
-    fn stall(&mut self) {
+    fn stall(&mut self, steps: usize, preemptions: u64) {
+        let (until_step, until_preemption) =
+            (self.steps + steps as u64, self.preemptions + preemptions);
+        self.threads[self.running] = State::Stalled { until_step, until_preemption };
+    }
+
+    fn stall_at_random(&mut self) {
         let steps =
             if self.rng.one_in(4) { LONGEST_TURN } else { self.rng.usize(1..self.stall_steps) };
-        self.threads[self.running] = State::Stalled {
-            until_step: self.steps + steps as u64,
-            until_preemption: self.preemptions + self.rng.u64(1..=self.stall_preemptions),
-        };
+        let preemptions = self.rng.u64(1..=self.stall_preemptions);
+        self.stall(steps, preemptions);
     }
 
     /// Puts off the running thread's next action by a stall, so that it tends to begin while another
     /// thread is in the middle of one. Returns the thread to run.
     pub fn stagger(&mut self) -> ThreadId {
-        self.sites.may_reheat(&mut self.rng);
-        self.stall();
+        self.sites.begin_epoch();
+        if self.sites.preempts_seldom() {
+            let preemptions = self.rng.u64(1..=3);
+            self.stall(LONGEST_TURN, preemptions);
+        } else {
+            self.stall_at_random();
+        }
         self.choose()
     }
 
@@ -246,7 +230,6 @@ impl Scheduler {
             }
         };
         (self.running, self.threads[next]) = (next, State::Ready);
-        self.ambushes.retain(|ambush| ambush.thread != next && ambush.steps_left > 0);
         let stall_ends = self.threads.iter().filter_map(|state| match state {
             State::Stalled { until_step, .. } => Some(*until_step),
             _ => None,
@@ -267,7 +250,10 @@ impl Scheduler {
         }
         if self.threads.iter().all(|state| state.is_at_rest()) {
             let waiting = self.threads.iter_mut().filter(|state| **state == State::AwaitingRest);
-            waiting.for_each(|state| *state = State::Ready);
+            let is_over = waiting.map(|state| *state = State::Ready).count() > 0;
+            if is_over && self.pause_one_in.is_some_and(|odds| self.rng.one_in(odds)) {
+                self.now += self.rng.u64(200..1500) * MILLISECOND;
+            }
         }
     }
 

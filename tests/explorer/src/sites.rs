@@ -1,7 +1,7 @@
 //! Chooses preemptions by their place in the source.
 //!
 //! Most steps are in a few loops, so a choice among steps would seldom fall in a short window that
-//! is passed once. Each seed instead makes a random few sites *hot*.
+//! is passed once. A choice among sites does.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::panic::Location;
@@ -16,30 +16,32 @@ pub type Site = &'static Location<'static>;
 /// Several times the number of sites.
 const TABLE: usize = 2048;
 
-#[derive(Clone, Copy, PartialEq)]
-pub struct FileId(u64);
+#[derive(Clone, Copy)]
+enum Strategy {
+    /// A random one in so many sites preempts often, and the others never.
+    Hot { one_in: u64, salt: u64 },
+    /// Any site may preempt, with these odds at first. They lengthen as it becomes familiar, which
+    /// saves the preemptions for code that seldom runs.
+    Rare { odds: u64 },
+}
 
 #[derive(Clone, Copy)]
 struct Entry {
     site: Site,
-    file: FileId,
-    /// A visit preempts with a chance of one in this, at first. It is zero for a site that is not hot.
+    /// The odds that a first visit preempts. They are zero if none does.
     odds: u64,
-    /// The chance has been halved so many times since that many reheats.
-    halvings: u32,
-    reheats: u64,
-}
-
-pub struct Visit {
-    pub file: FileId,
-    pub preempts: bool,
+    /// The last epoch in which it was visited, and how many such there have been.
+    epoch: u64,
+    epochs: u64,
+    /// These are counted within the epoch.
+    visits: u64,
+    preemptions: u32,
 }
 
 pub struct Sites {
-    salt: u64,
-    hot_one_in: u64,
-    reheat_one_in: u64,
-    reheats: u64,
+    strategy: Strategy,
+    /// How many actions have begun.
+    epoch: u64,
     /// An open hash table by address, since it is consulted at every step.
     entries: Vec<Option<Entry>>,
 }
@@ -49,56 +51,71 @@ pub fn file(site: Site) -> &'static str {
     site.file().rsplit("src/").next().unwrap_or_default()
 }
 
-fn hash(key: impl Hash) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    key.hash(&mut hasher);
-    hasher.finish()
-}
-
 impl Entry {
     #[cold]
-    fn new(site: Site, salt: u64, hot_one_in: u64) -> Self {
-        let mut rng = Rng::with_seed(hash((salt, file(site), site.line(), site.column())));
-        // A real thread is most likely to lose its processor in a system call.
-        let is_hot = rng.one_in(if file(site).starts_with("system/") { 4 } else { hot_one_in });
-        let odds = if is_hot { rng.scale(1, 32) as u64 } else { 0 };
-        Self { site, file: FileId(hash(file(site))), odds, halvings: 0, reheats: 0 }
+    fn new(site: Site, strategy: Strategy) -> Self {
+        let odds = match strategy {
+            Strategy::Rare { odds } => odds,
+            Strategy::Hot { one_in, salt } => {
+                let mut hasher = DefaultHasher::new();
+                (salt, file(site), site.line(), site.column()).hash(&mut hasher);
+                let mut rng = Rng::with_seed(hasher.finish());
+                // A real thread is most likely to lose its processor in a system call.
+                let is_hot = rng.one_in(if file(site).starts_with("system/") { 4 } else { one_in });
+                if is_hot { rng.scale(1, 32) as u64 } else { 0 }
+            }
+        };
+        Self { site, odds, epoch: u64::MAX, epochs: 0, visits: 0, preemptions: 0 }
     }
 }
 
 impl Sites {
     pub fn new(rng: &mut Rng) -> Self {
-        let (hot_one_in, reheat_one_in) = (rng.scale(2, 16) as u64, rng.scale(1, 4) as u64);
-        Self {
-            salt: rng.u64(..),
-            hot_one_in,
-            reheat_one_in,
-            reheats: 0,
-            entries: vec![None; TABLE],
-        }
+        let strategy = if rng.bool() {
+            Strategy::Hot { one_in: rng.scale(2, 16) as u64, salt: rng.u64(..) }
+        } else {
+            Strategy::Rare { odds: rng.scale(4, 32) as u64 }
+        };
+        Self { strategy, epoch: 0, entries: vec![None; TABLE] }
     }
 
-    /// Now and then between actions the sites start afresh, or the end of a program would be calm.
-    pub fn may_reheat(&mut self, rng: &mut Rng) {
-        self.reheats += u64::from(rng.one_in(self.reheat_one_in));
+    pub fn preempts_seldom(&self) -> bool {
+        matches!(self.strategy, Strategy::Rare { .. })
     }
 
-    pub fn visit(&mut self, site: Site, rng: &mut Rng) -> Visit {
+    pub fn begin_epoch(&mut self) {
+        self.epoch += 1;
+    }
+
+    /// Counts a visit, and says whether it is preempted.
+    pub fn preempts(&mut self, site: Site, rng: &mut Rng) -> bool {
         let home = ptr::from_ref(site).addr() / size_of::<Location<'_>>();
         let index = (home..home + TABLE)
             .map(|index| index % TABLE)
             .find(|&index| self.entries[index].is_none_or(|entry| ptr::eq(entry.site, site)))
             .expect("the table has room for every site");
-        let entry =
-            self.entries[index].get_or_insert_with(|| Entry::new(site, self.salt, self.hot_one_in));
-        if entry.reheats != self.reheats {
-            (entry.halvings, entry.reheats) = (0, self.reheats);
+        let entry = self.entries[index].get_or_insert_with(|| Entry::new(site, self.strategy));
+        if entry.odds == 0 {
+            return false;
         }
-        let preempts = entry.odds > 0 && rng.one_in(entry.odds << entry.halvings);
-        if preempts {
-            // A site cools, so that one in a loop is tried early and late without taking over.
-            entry.halvings += 2;
+        if entry.epoch != self.epoch {
+            *entry = Entry {
+                epoch: self.epoch,
+                epochs: entry.epochs + 1,
+                visits: 0,
+                preemptions: 0,
+                ..*entry
+            };
         }
-        Visit { file: entry.file, preempts }
+        entry.visits += 1;
+        // Either way, a site in a loop is tried early and late without taking over.
+        let familiarity = match self.strategy {
+            Strategy::Hot { .. } => 4u64.pow(entry.preemptions),
+            // A load is two visits.
+            Strategy::Rare { .. } => entry.epochs.pow(2) * entry.visits.div_ceil(2),
+        };
+        let preempts = rng.one_in(entry.odds * familiarity);
+        entry.preemptions += u32::from(preempts);
+        preempts
     }
 }
