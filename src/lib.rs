@@ -58,7 +58,7 @@ pub use sample::Trace;
 #[cfg(feature = "__testing")]
 #[doc(hidden)]
 pub mod __testing {
-    pub use crate::heap::{LARGEST_POOLED, LockCounts, lock_counts, slow_calls};
+    pub use crate::heap::{HUGE, LARGEST_POOLED, LockCounts, lock_counts, slow_calls};
     #[cfg(feature = "__explore")]
     pub use crate::memory::atomic::watched::SCHEDULER;
     pub use crate::memory::os::faults::{pretend_page_size, refuse_requests};

@@ -3,24 +3,31 @@
 //! Small classes go in steps of 8 bytes to 128 and then eight to a doubling; large ones go four to
 //! a doubling. Every step is a power of two, so a size rounded up to its alignment falls in a class
 //! that is a multiple of that alignment, and aligned requests need no path of their own.
+//!
+//! After those come *staggered* twins of the classes from 4 KiB up, each a cache line longer. Equal
+//! buffers of a twin's size start in different sets of the processor's cache.
 
 use core::alloc::Layout;
 
 use super::range::{Stride, unlikely};
 
+pub(crate) const CACHE_LINE: usize = 64;
 const GRAIN: usize = 8;
 const SMALL_STEPS: usize = 8;
 const LARGE_STEPS: usize = 4;
 const LARGE_GRAIN: usize = SizeClass::SMALL_MAX / LARGE_STEPS;
 
 /// Which of the classes an allocator uses.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Spacing {
-    /// All of them, for a pool that cannot be the global allocator.
+    /// All but the twins, for a pool that cannot be the global allocator.
     Tight,
     /// Those above 24 bytes only if they are multiples of 16. Code that works on other allocators may
     /// lean on that alignment, as LLVM's unwinder does with std's panics.
     Aligned,
+    /// As `Aligned`, with the twins wherever the alignment allows.
+    #[cfg_attr(not(feature = "std"), allow(dead_code))]
+    Staggered,
 }
 
 /// Invariant: the index is below `SizeClass::COUNT`.
@@ -29,12 +36,13 @@ pub struct SizeClass(u8);
 
 impl SizeClass {
     pub(crate) const SMALL_MAX: usize = 4 << 10;
-    /// The largest class. Larger blocks are runs of slices.
+    /// The largest class, but for its twin. Larger blocks are runs of slices.
     pub(crate) const MAX: usize = 256 << 10;
     const SMALL_COUNT: usize =
         SMALL_STEPS * (1 + (Self::SMALL_MAX / (GRAIN * SMALL_STEPS)).ilog2() as usize);
-    pub(crate) const COUNT: usize =
-        Self::SMALL_COUNT + LARGE_STEPS * (Self::MAX / Self::SMALL_MAX).ilog2() as usize;
+    const LARGE_COUNT: usize = LARGE_STEPS * (Self::MAX / Self::SMALL_MAX).ilog2() as usize;
+    const FIRST_TWIN: usize = Self::SMALL_COUNT + Self::LARGE_COUNT;
+    pub(crate) const COUNT: usize = Self::FIRST_TWIN + Self::LARGE_COUNT + 1;
 
     #[cfg(feature = "std")]
     pub(crate) const ALL: [Self; Self::COUNT] = {
@@ -49,12 +57,17 @@ impl SizeClass {
     /// `None` above the largest class, and if the alignment is above `most_aligned`, which is at least
     /// eight.
     #[inline(always)]
-    pub(crate) fn of(layout: Layout, spacing: Spacing, most_aligned: usize) -> Option<Self> {
+    pub(crate) fn of(layout: Layout, mut spacing: Spacing, most_aligned: usize) -> Option<Self> {
         let mut entry = layout.size();
         // Two branches are cheaper than rounding, which most layouts do not need.
         if entry > Self::SMALL_MAX || layout.align() > GRAIN {
             unlikely();
-            let padded = layout.pad_to_align().size().max(layout.align());
+            let mut padded = layout.pad_to_align().size().max(layout.align());
+            if spacing == Spacing::Staggered && layout.align() > CACHE_LINE {
+                spacing = Spacing::Aligned;
+            } else if spacing == Spacing::Staggered && padded > Self::SMALL_MAX {
+                padded -= CACHE_LINE;
+            }
             if padded > Self::MAX || layout.align() > most_aligned {
                 return None;
             }
@@ -84,10 +97,15 @@ impl SizeClass {
         unsafe { &*table.as_ptr().add(self.0 as usize) }
     }
 
-    #[cfg(any(feature = "std", test))]
+    #[cfg(feature = "std")]
     #[inline(always)]
     pub(crate) const fn is_small(self) -> bool {
-        (self.0 as usize) < Self::SMALL_COUNT
+        self.size() <= Self::SMALL_MAX + CACHE_LINE
+    }
+
+    #[inline(always)]
+    pub(crate) const fn is_staggered(self) -> bool {
+        self.0 as usize >= Self::FIRST_TWIN
     }
 
     #[inline(always)]
@@ -118,10 +136,18 @@ const fn entry_of(size: usize) -> usize {
 
 /// Side by side, so that the fast paths reach them all from one address, with the class as index.
 struct Tables {
-    classes: [[u8; entry_of(SizeClass::MAX) + 1]; 2],
+    classes: [[u8; entry_of(SizeClass::MAX) + 1]; 3],
     inverses: [usize; SizeClass::COUNT],
     shifts: [u8; SizeClass::COUNT],
     sizes: [u32; SizeClass::COUNT],
+}
+
+impl Tables {
+    const fn set_size(&mut self, class: usize, size: usize) {
+        let Stride { inverse, shift, .. } = Stride::new(size);
+        (self.inverses[class], self.shifts[class], self.sizes[class]) =
+            (inverse, shift, size as u32);
+    }
 }
 
 // A constant, not a static, so that a size known at compile time folds in the caller's crate.
@@ -129,14 +155,18 @@ const TABLES: &Tables = &{
     let mut tables =
         Tables { classes: [[0; _]; _], inverses: [0; _], shifts: [0; _], sizes: [0; _] };
     let (mut class, mut entry, mut size) = (0, 0, GRAIN);
-    while class < SizeClass::COUNT {
-        let stride = Stride::new(size);
-        (tables.inverses[class], tables.shifts[class]) = (stride.inverse, stride.shift);
-        tables.sizes[class] = size as u32;
+    while class < SizeClass::FIRST_TWIN {
+        let aligned = class + (size > 3 * GRAIN && !size.is_multiple_of(2 * GRAIN)) as usize;
+        let mut staggered = aligned;
+        tables.set_size(class, size);
+        if size >= SizeClass::SMALL_MAX {
+            staggered += SizeClass::LARGE_COUNT + 1;
+            tables.set_size(staggered, size + CACHE_LINE);
+        }
         while entry <= entry_of(size) {
-            let is_odd = size > 3 * GRAIN && !size.is_multiple_of(2 * GRAIN);
             tables.classes[Spacing::Tight as usize][entry] = class as u8;
-            tables.classes[Spacing::Aligned as usize][entry] = class as u8 + is_odd as u8;
+            tables.classes[Spacing::Aligned as usize][entry] = aligned as u8;
+            tables.classes[Spacing::Staggered as usize][entry] = staggered as u8;
             entry += 1;
         }
         let steps = if size < SizeClass::SMALL_MAX { SMALL_STEPS } else { LARGE_STEPS };
@@ -144,7 +174,7 @@ const TABLES: &Tables = &{
         size += if step < GRAIN { GRAIN } else { step };
         class += 1;
     }
-    assert!(tables.sizes[SizeClass::COUNT - 1] as usize == SizeClass::MAX);
+    assert!(tables.sizes[SizeClass::COUNT - 1] as usize == SizeClass::MAX + CACHE_LINE);
     tables
 };
 
@@ -159,14 +189,22 @@ mod tests {
             for align in (0..22).map(|shift| 1 << shift) {
                 let layout = Layout::from_size_align(size, align).unwrap();
                 let padded = size.max(1).next_multiple_of(align);
-                let expected = SizeClass::all().find(|class| class.size() >= padded);
-                assert_eq!(SizeClass::of(layout, Spacing::Tight, usize::MAX), expected);
-                let wider = layout.align_to(if size > 24 { 16 } else { 1 }).unwrap();
-                assert_eq!(
-                    SizeClass::of(layout, Spacing::Aligned, usize::MAX),
-                    SizeClass::of(wider, Spacing::Tight, usize::MAX)
-                );
-                assert!(expected.is_none_or(|class| class.size() % align == 0));
+                let is_wide = |size: usize| size <= 24 || size.is_multiple_of(16);
+                let has_twin = |size| size >= 4096 && size % 1024 == 0 && align <= CACHE_LINE;
+                for spacing in [Spacing::Tight, Spacing::Aligned, Spacing::Staggered] {
+                    let is_used = |class: &SizeClass| match spacing {
+                        Spacing::Staggered if class.is_staggered() => align <= CACHE_LINE,
+                        Spacing::Staggered => is_wide(class.size()) && !has_twin(class.size()),
+                        _ => {
+                            !class.is_staggered()
+                                && (spacing == Spacing::Tight || is_wide(class.size()))
+                        }
+                    };
+                    let expected =
+                        SizeClass::all().filter(is_used).find(|class| class.size() >= padded);
+                    assert_eq!(SizeClass::of(layout, spacing, usize::MAX), expected);
+                    assert!(expected.is_none_or(|class| class.size() % align == 0));
+                }
             }
         }
     }

@@ -7,8 +7,8 @@ mod pointer;
 mod prefetch;
 mod range;
 
-pub(crate) use class::{SizeClass, Spacing};
+pub(crate) use class::{CACHE_LINE, SizeClass, Spacing};
 pub(crate) use pointer::Block;
 #[cfg(feature = "std")]
-pub(crate) use prefetch::{CACHE_LINE, prefetch};
+pub(crate) use prefetch::prefetch;
 pub(crate) use range::{BlockRange, Stride, unlikely};

@@ -1,7 +1,5 @@
 //! A hint to the processor's cache.
 
-pub(crate) const CACHE_LINE: usize = 64;
-
 /// Starts loading a cache line to write to it, which takes it from any other processor that has read it.
 /// It is no access, so any address will do, whoever owns it.
 #[inline(always)]

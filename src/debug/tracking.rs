@@ -415,7 +415,7 @@ unsafe impl<A: Inner> RawAlloc for Debugging<A> {
             }
             // A foreign block that cannot move can still shrink where it is.
             Found::Untracked => relocate().or_else(|| {
-                let shrinks = new.size() < old.size() && new.align() == old.align();
+                let shrinks = new.size() <= old.size() && new.align() == old.align();
                 let fallback = self.inner.fallback().filter(|_| shrinks)?;
                 // SAFETY: a block that has no record and has passed the checks is the fallback's.
                 NonNull::new(unsafe { fallback.realloc(ptr, old, new.size()) })

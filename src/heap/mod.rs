@@ -23,6 +23,6 @@ pub use front::PoolAlloc;
 pub(crate) use front::{Profilable, profiled};
 #[cfg(feature = "__testing")]
 pub use {
-    pages::LARGEST_POOLED,
+    pages::{HUGE, LARGEST_POOLED},
     probe::{LockCounts, lock_counts, slow_calls},
 };

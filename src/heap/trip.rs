@@ -66,6 +66,8 @@ pub(super) struct Trip {
     pub(super) may_grow: Cell<bool>,
     /// Whether it made more vacant than a page heap should keep.
     pub(super) must_release: Cell<bool>,
+    /// Whether it freed a huge block. That goes at once if it is due, as the program may not call again.
+    pub(super) freed_huge: Cell<bool>,
     /// Whether it left so much vacant that the clock needs watching.
     pub(super) left_much_vacant: Cell<bool>,
 }
@@ -81,6 +83,7 @@ impl Trip {
             credit: Cell::new(0),
             may_grow: Cell::new(true),
             must_release: Cell::new(false),
+            freed_huge: Cell::new(false),
             left_much_vacant: Cell::new(false),
         }
     }

@@ -97,13 +97,16 @@ impl Stats {
         self.reserved_bytes.saturating_sub(self.released_bytes).saturating_add(self.forwarded_bytes)
     }
 
-    /// Adds a class that is larger than all before it.
     pub(crate) fn add_class(&mut self, block_size: usize, live_blocks: usize, capacity: usize) {
         let live_blocks = live_blocks.min(capacity);
-        if capacity > 0
-            && let Some(vacant) = self.classes.iter_mut().find(|class| class.block_size == 0)
-        {
-            *vacant = ClassStats { block_size, live_blocks, free_blocks: capacity - live_blocks };
+        if capacity > 0 {
+            let place = self.classes().take_while(|class| class.block_size < block_size).count();
+            let mut moved =
+                ClassStats { block_size, live_blocks, free_blocks: capacity - live_blocks };
+            self.classes
+                .iter_mut()
+                .skip(place)
+                .for_each(|class| core::mem::swap(class, &mut moved));
             self.live_blocks += live_blocks;
             self.live_bytes = self.live_bytes.saturating_add(live_blocks * block_size);
         }

@@ -93,7 +93,7 @@ unsafe fn prepare<P: Pooled>(
 /// The size is not zero.
 #[inline(never)]
 unsafe fn allocate<P: Pooled>(pool: &P, request: Request, via: Interface) -> Option<NonNull<[u8]>> {
-    if let Some(class) = pool.class_for(request) {
+    if let Some(class) = pool.class_of(request.layout) {
         if let Some(served) = pool.take(class, request) {
             // SAFETY: the block was just taken.
             return Some(unsafe { prepare(pool, (served, pool.block_size(class)), request, via) });
@@ -147,10 +147,11 @@ unsafe fn reallocate<P: Pooled>(
     let pooled = checked.map_err(|fault| pool.ledger().reject(fault, Some(old))).ok()?;
     let ptr = pooled.map_or(ptr, |(block, _)| block.start().as_ptr());
     let request = Request { old_size: old.size(), ..Request::new(new, Zeroing::Uninitialised) };
+    let adopted_as = pool.class_of(new).filter(|_| new.size() <= P::LARGEST_ADOPTED);
     // A block of the fallback's moves into the pool if it can, but shrinking must not need room.
     let may_stay = pooled.is_none()
         && old.align() == new.align()
-        && (pool.class_for(request).is_none() || new.size() < old.size() && !P::OWNS_ITS_CLASSES);
+        && (adopted_as.is_none() || new.size() <= old.size() && !P::OWNS_ITS_CLASSES);
     // SAFETY: the checks have passed, and a refused attempt leaves the block as it was. A block that
     // was just taken is another.
     unsafe {
@@ -162,10 +163,7 @@ unsafe fn reallocate<P: Pooled>(
                 let cached = pool.allocate_fast(new, request.zeroing, via);
                 return Some((cached.or_else(|| allocate(pool, request, via))?, true));
             }
-            match pool
-                .class_for(request)
-                .and_then(|to| Some((pool.take(to, request)?, pool.block_size(to))))
-            {
+            match adopted_as.and_then(|to| Some((pool.take(to, request)?, pool.block_size(to)))) {
                 Some(served) => Some((prepare(pool, served, request, via), true)),
                 None => Some((fallback::reallocate(pool, ptr, old, request)?, false)),
             }

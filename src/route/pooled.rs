@@ -84,13 +84,10 @@ pub unsafe trait Pooled: Cached + Accounts {
     /// Whether the fallback never has a block whose layout has a class, so that to free one is misuse.
     const OWNS_ITS_CLASSES: bool = false;
 
-    fn class_of(&self, layout: Layout) -> Option<Self::Class>;
+    /// A block of the fallback's that is resized to more than this stays there.
+    const LARGEST_ADOPTED: usize = usize::MAX;
 
-    /// `class_of`, unless the pool would rather leave this request to the fallback.
-    #[inline(always)]
-    fn class_for(&self, request: Request) -> Option<Self::Class> {
-        self.class_of(request.layout)
-    }
+    fn class_of(&self, layout: Layout) -> Option<Self::Class>;
 
     fn block_size(&self, class: Self::Class) -> usize;
 

@@ -80,8 +80,9 @@ impl Audit {
     }
 
     fn large_block(&mut self, run: Run, slices: usize) -> Verdict {
-        let (tags, start) = (run.tags(), run.start().addr().get());
-        require(slices <= run.slices(), "a large block fits in its run")?;
+        let (tags, start) = (run.tags(), run.tags()[0].base().addr());
+        let end = start - run.start().addr().get() + slices * run.chunk().slice().bytes().min(4096);
+        require(end <= run.memory().len(), "a large block fits in its run")?;
         require(hold_nothing(&tags[1..]), "only a large block's first slice is tagged")?;
         require(tags[0].block_at(start, Fit::Run(slices)).is_some(), "its tag has its start")?;
         self.large = [self.large[0] + 1, self.large[1] + slices];
@@ -91,10 +92,11 @@ impl Audit {
 
     fn span(&mut self, span: Span, class: SizeClass) -> Verdict {
         let (run, capacity) = (span.0, span.capacity());
-        let (start, carved) = (run.start().addr().get(), run.tags()[0].carved());
+        let (start, carved) = (span.start().addr().get(), run.tags()[0].carved());
         let free = |from: usize| (from..capacity).filter(|&index| span.is_free(index)).count();
         require(span.free() < capacity, "an empty span is retired")?;
-        require(capacity * class.size() <= run.memory().len(), "a span's blocks fit in it")?;
+        let lead = start - run.start().addr().get();
+        require(lead + capacity * class.size() <= run.memory().len(), "a span's blocks fit in it")?;
         require(free(0) == span.free(), "a span counts the bits of its bitmap")?;
         require(carved + free(carved) == capacity, "a block that was never handed out is free")?;
         for tag in run.tags() {

@@ -10,7 +10,7 @@ use super::chunk::{Chunk, LINE_BYTES, PLANE_BYTES};
 use super::row::{list_row, row_after};
 use super::run::Run;
 use super::slice::SliceSize;
-use crate::block::{Block, BlockRange, SizeClass};
+use crate::block::{Block, BlockRange, CACHE_LINE, SizeClass};
 
 const WORD_BITS: usize = u64::BITS as usize;
 const LINE_WORDS: usize = LINE_BYTES / size_of::<u64>();
@@ -94,9 +94,12 @@ impl Span {
         run.free.set(capacity as u16);
         run.starts_zeroed.set(is_zeroed);
         run.released_pages.set(0);
-        let (span, start) = (Self(run), run.start());
-        // SAFETY: the bitmap has room for the capacity, and the tags are the run's.
+        let spare =
+            if class.is_staggered() { run.memory().len() - capacity * class.size() } else { 0 };
+        let (span, lead) = (Self(run), run.stagger((spare / CACHE_LINE + 1).min(64)) * CACHE_LINE);
+        // SAFETY: the bitmap has room for the capacity, the run for the lead, and the tags are the run's.
         unsafe {
+            let start = run.start().add(lead);
             for index in 0..capacity.div_ceil(WORD_BITS) {
                 let bits = (capacity - index * WORD_BITS).min(WORD_BITS);
                 span.bitmap().word(index).write(u64::MAX >> (WORD_BITS - bits));
@@ -104,6 +107,12 @@ impl Span {
             run.tags().iter().for_each(|tag| tag.assign(run.0.cast(), start));
         }
         span
+    }
+
+    /// Where its first block is.
+    #[inline(always)]
+    pub(super) fn start(self) -> NonNull<u8> {
+        self.0.tags().first().and_then(|tag| NonNull::new(tag.base())).unwrap_or(self.0.start())
     }
 
     #[inline(always)]
@@ -133,7 +142,7 @@ impl Span {
         blocks: &mut [MaybeUninit<Block>],
     ) -> bool {
         let (run, bitmap, size) = (self.0, self.bitmap(), class.size());
-        let (start, tags) = (run.start(), run.tags());
+        let (start, tags) = (self.start(), run.tags());
         run.free.update(|free| free - blocks.len() as u16);
         let (mut word, mut left) = (0, blocks.len());
         let mut last;

@@ -1,5 +1,7 @@
 //! Large blocks, each a run of its own.
 
+use core::ptr::NonNull;
+
 use super::run::Run;
 use super::slice::SliceSize;
 use super::tag::Tag;
@@ -8,6 +10,8 @@ use crate::memory::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::report::Stats;
 
 /// Marks runs as large blocks, and counts them. A run may be longer than its block, as room to grow.
+///
+/// The process-wide heap measures its blocks in smaller slices than its runs.
 pub(crate) struct LargeBlocks {
     blocks: AtomicUsize,
     slices: AtomicUsize,
@@ -20,17 +24,26 @@ impl LargeBlocks {
 
     /// # Safety
     /// The caller took the run from a page heap, and it has at least `slices`.
+    #[inline]
     pub(crate) unsafe fn begin(&self, run: Run, slices: usize) -> Block {
+        // SAFETY: passed on to the caller.
+        unsafe { self.begin_at(run, run.start(), slices) }
+    }
+
+    /// # Safety
+    /// As for `begin`. `start` is in the run's first slice, and the slices are counted from it.
+    #[inline]
+    pub(crate) unsafe fn begin_at(&self, run: Run, start: NonNull<u8>, slices: usize) -> Block {
         if let Some(tag) = run.tags().first() {
             // SAFETY: the tag is the run's first.
             unsafe {
-                tag.assign(run.0.cast(), run.start());
+                tag.assign(run.0.cast(), start);
                 tag.set_large(slices);
             }
         }
         self.blocks.fetch_add(1, Relaxed);
         self.slices.fetch_add(slices, Relaxed);
-        Block::new(run.start())
+        Block::new(start)
     }
 
     /// # Safety

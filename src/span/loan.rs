@@ -50,7 +50,8 @@ impl CentralList {
         self.partial.remove(span.0);
         let mut is_free = [false; MOST_PAGES];
         if span.0.is_idle.replace(true) || !only_idle {
-            let block_at = |offset: usize| offset / class.size();
+            let lead = span.start().addr().get() - memory.addr().get();
+            let block_at = |offset: usize| offset.saturating_sub(lead) / class.size();
             for (is_free, start) in is_free.iter_mut().zip((0..memory.len()).step_by(page)) {
                 *is_free =
                     (block_at(start)..=block_at(start + page - 1)).all(|nth| span.is_free(nth));

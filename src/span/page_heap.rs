@@ -60,6 +60,16 @@ impl Site {
         self.pieces().map(|(_, shared)| shared.len()).sum()
     }
 
+    /// `aligned`, if the slices there are vacant too.
+    #[cfg(feature = "std")]
+    pub(crate) fn moved_up_to(self, align: usize, slices: usize) -> Option<Self> {
+        let mut site = self.aligned(align, slices);
+        while site.skip >= site.first.slices() {
+            (site.skip, site.first) = (site.skip - site.first.slices(), site.first.vacant_after()?);
+        }
+        (site.vacant_slices() == slices).then_some(site)
+    }
+
     /// A short site, extended to the end of the aligned `unit` of slices that it ends in, if all of that
     /// unit is its own and released.
     #[cfg(feature = "std")]

@@ -154,6 +154,17 @@ impl Run {
         self.memory().cast()
     }
 
+    /// A number of cache lines for its blocks to start after, less than `lines`, that looks random.
+    ///
+    /// Equal buffers that all started at one offset in a page would compete for the same few sets of the
+    /// processor's cache.
+    #[inline]
+    pub(crate) fn stagger(self, lines: usize) -> usize {
+        let mixed = (self.0.addr().get() as u32 / 64).wrapping_mul(0x9e37_79b1);
+        (((mixed ^ mixed >> 15).wrapping_mul(0x85eb_ca6b) >> 16) as usize * lines) >> 16
+    }
+
+    #[cfg(feature = "std")]
     pub(crate) fn is_whole_chunk(self) -> bool {
         self.slices() == self.chunk().slices()
     }

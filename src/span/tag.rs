@@ -12,8 +12,8 @@ use crate::report::{Fault, MisuseKind};
 /// In place of a class: the slice is the first of a large block.
 const LARGE: u8 = u8::MAX;
 
-/// Invariant: while `state` counts blocks or slices, `base` is the start of the run that the slice is
-/// in, and its descriptor is `distance` bytes below that. All zeros is the tag of memory that is not
+/// Invariant: while `state` counts blocks or slices, `base` is the first block of the run that the slice
+/// is in, and its descriptor is `distance` bytes below that. All zeros is the tag of memory that is not
 /// a pool's.
 #[repr(align(16))]
 pub(crate) struct Tag {
@@ -194,6 +194,12 @@ impl Tag {
         }
         let was_large = tag_of(address).and_then(|tag| tag.block_at(address, Fit::Run(0)));
         Fault::new(was_large.map_or(MisuseKind::NotAllocated, |_| MisuseKind::DoubleFree), address)
+    }
+
+    /// Where the run's first block is, while the struct's invariant says so.
+    #[inline]
+    pub(crate) fn base(&self) -> *mut u8 {
+        self.base.load(Relaxed)
     }
 
     /// Where the run's descriptor is, while the struct's invariant says so.

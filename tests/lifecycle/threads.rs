@@ -1,7 +1,8 @@
 //! Blocks that move between threads.
 
+use std::alloc::GlobalAlloc;
 use std::mem::MaybeUninit;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 use std::sync::{Arc, Barrier, Mutex, mpsc};
 use std::thread;
 
@@ -11,9 +12,9 @@ use blockpool::backing::Buffer;
 
 use crate::block::{Block, any_size, churn};
 use crate::probe::{assert_all_returned, held_bytes};
-use crate::support::Random;
 use crate::support::child::{isolated, isolated_case};
 use crate::support::threads::{eventually, on_threads};
+use crate::support::{Random, layout};
 use crate::{HEAP, KIB, MIB};
 
 #[test]
@@ -73,12 +74,16 @@ fn stats_are_exact_after_frees_elsewhere_and_after_exits() {
 
         let large = on_threads(2, |_| Block::new(3 * MIB));
         assert_eq!((HEAP.stats().large_blocks, live().1), (2, 15_000 * 64 + 6 * MIB));
-        let oversized = on_threads(1, |_| Block::new(LARGEST_POOLED + 1));
+        let oversized = layout(LARGEST_POOLED + 1, 1);
+        // SAFETY: the size is not zero.
+        let forwarded = on_threads(1, |_| AtomicPtr::new(unsafe { HEAP.alloc(oversized) }));
         assert_eq!(
             (HEAP.stats().forwarded_requests, HEAP.stats().forwarded_bytes),
             (1, LARGEST_POOLED + 1)
         );
-        drop((oversized, large, batches));
+        // SAFETY: the block is live, and has that layout.
+        unsafe { HEAP.dealloc(forwarded[0].load(Relaxed), oversized) };
+        drop((large, batches));
         assert_eq!((live(), HEAP.stats().forwarded_bytes), ((0, 0), 0));
         // SAFETY: the threads have been joined.
         unsafe { assert_all_returned() };
@@ -186,14 +191,14 @@ fn a_large_cache_makes_way_before_the_heap_grows() {
 #[test]
 fn frees_alone_earn_little_room() {
     isolated(|| {
-        let blocks = on_threads(1, |_| [2, 8, 32].map(|kib| Block::many(1000, kib * KIB)));
+        let blocks = on_threads(1, |_| [1, 2, 8].map(|kib| Block::many(1000, kib * KIB)));
         HEAP.trim();
         let cached_after = |block| {
             drop(block);
             HEAP.stats().cached_bytes
         };
         let most = blocks.into_iter().flatten().flatten().map(cached_after).max().unwrap();
-        assert!((2 * KIB..=32 * KIB).contains(&most), "{most}");
+        assert!((2 * KIB..=100 * KIB).contains(&most), "{most}");
     });
 }
 

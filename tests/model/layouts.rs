@@ -58,7 +58,7 @@ fn every_class_edge_at_every_alignment_is_aligned_and_disjoint() {
 
 #[test]
 fn the_documented_sizes_and_alignments_are_pooled_and_no_others() {
-    let heap = ("PoolAlloc", blockpool::__testing::LARGEST_POOLED, 32 << 10);
+    let heap = ("PoolAlloc", blockpool::__testing::LARGEST_POOLED, 2 * MIB);
     for (name, largest, most_align) in [heap, ("Pool", MIB, 4096), ("SyncPool", MIB, 4096)] {
         on_forms(
             |form| form.name == name,
@@ -227,7 +227,10 @@ fn resizing_within_a_class_stays_in_place() {
                 let is_used = |size: &usize| {
                     model.form.name == "Pool" || *size <= 24 || size.is_multiple_of(16)
                 };
-                let sizes = Vec::from_iter(class_sizes().filter(is_used));
+                let twin = |size| {
+                    if model.form.name == "PoolAlloc" && size >= 4096 { size + 64 } else { size }
+                };
+                let sizes = Vec::from_iter(class_sizes().filter(is_used).map(twin));
                 for (below, class) in std::iter::once(0).chain(sizes.clone()).zip(sizes) {
                     let start = model.allocate(layout(below + 1, 1), via, Contents::Any).unwrap();
                     if via == Via::Allocator && !cfg!(any(feature = "asan", feature = "valgrind")) {

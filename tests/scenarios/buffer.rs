@@ -51,7 +51,6 @@ impl<const ALIGN: usize> Buffer<ALIGN> {
         Self { start, size }
     }
 
-    #[cfg_attr(not(target_os = "linux"), expect(dead_code))]
     pub fn address(&self) -> usize {
         self.start.addr().get()
     }
@@ -80,6 +79,17 @@ impl<const ALIGN: usize> Buffer<ALIGN> {
         // SAFETY: the struct's invariant, and the caller's promise that the bytes are initialised.
         let bytes = unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.size) };
         bytes.chunks(ZEROS.len()).all(|chunk| *chunk == ZEROS[..chunk.len()])
+    }
+
+    /// Whether each page of the first `len` bytes, which were filled, still is.
+    ///
+    /// # Safety
+    /// They have been written.
+    #[cfg(all(target_os = "linux", target_pointer_width = "64"))]
+    pub unsafe fn is_filled_to(&self, len: usize) -> bool {
+        assert!(len <= self.size);
+        // SAFETY: the bytes are in the block, and initialised.
+        (0..len).step_by(4000).chain([len - 1]).all(|at| unsafe { self.start.add(at).read() } == 1)
     }
 
     /// Returns whether the buffer moved.

@@ -10,7 +10,7 @@ use crate::support::child::isolated_case;
 use crate::support::layout;
 use crate::{HEAP, KIB, MIB};
 
-const SIZES: [usize; 5] = [256 * KIB + 1, MIB + 1, 2 * MIB, 8 * MIB, LARGEST_POOLED];
+const SIZES: [usize; 5] = [257 * KIB, MIB + 1, 2 * MIB, 8 * MIB, LARGEST_POOLED];
 
 static REPORTS: Mutex<Vec<(MisuseKind, usize)>> = Mutex::new(Vec::new());
 

@@ -44,7 +44,7 @@ fn old_holes_go_while_buffers_in_use_stay() {
 fn thousands_of_holes_are_released_a_few_at_a_time() {
     isolated(|| {
         // Smaller blocks may share a span, and then leave no holes.
-        const SIZE: usize = 128 * KIB;
+        const SIZE: usize = 260 * KIB;
         let mut most_calls = 0;
         let mut watched =
             |work: &mut dyn FnMut()| most_calls = Purges::during(work).calls.max(most_calls);
@@ -116,7 +116,12 @@ fn assert_trim_is_truthful(size: usize) -> usize {
     let _survivors = every_other(Buffer::many(64 * MIB, size));
     let (before, released) = (HEAP.stats().held_bytes(), HEAP.trim());
     let (held, resident) = (HEAP.stats().held_bytes(), footprint.bytes());
-    assert!(held.abs_diff(resident) < 3 * MIB, "{resident}\n{}", HEAP.stats());
+    // The ends of spans are held, but were never touched.
+    assert!(
+        resident < held + 3 * MIB && held < resident + held / 14 + 3 * MIB,
+        "{resident}\n{}",
+        HEAP.stats()
+    );
     assert!((before - held).abs_diff(released) < MIB, "{before} less {released} is not {held}");
     held
 }

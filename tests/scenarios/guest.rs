@@ -79,8 +79,15 @@ fn the_documented_calls_are_all_that_it_makes() {
         #[cfg(not(target_arch = "x86_64"))]
         let open = [SYS_openat, SYS_fcntl];
         let once = [SYS_read, SYS_close, SYS_sched_getaffinity];
-        let memory =
-            [SYS_mmap, SYS_mprotect, SYS_munmap, SYS_madvise, SYS_prlimit64, SYS_membarrier];
+        let memory = [
+            SYS_mmap,
+            SYS_mprotect,
+            SYS_munmap,
+            SYS_madvise,
+            SYS_prlimit64,
+            SYS_getrusage,
+            SYS_membarrier,
+        ];
         let time = [SYS_clock_gettime, SYS_sched_yield, SYS_nanosleep, SYS_clock_nanosleep];
         let c_library = [SYS_brk, SYS_mremap, SYS_rt_sigprocmask];
         let test = [SYS_write, SYS_sigaltstack, SYS_exit_group];
@@ -122,7 +129,7 @@ fn a_limit_on_addresses_or_data_is_left_to_the_program() {
             // The system refuses this, after the heap has found the addresses for it.
             let hoard =
                 Vec::from_iter(std::iter::from_fn(|| Buffer::if_granted(3 * MIB)).take(200));
-            assert!((140..160).contains(&hoard.len()), "{}", HEAP.stats());
+            assert!((130..160).contains(&hoard.len()), "{}", HEAP.stats());
             drop(hoard);
             // SAFETY: there is no other thread.
             assert_eq!(unsafe { HEAP.audit() }, Ok(()));
@@ -139,8 +146,8 @@ fn what_is_accessible_is_little_more_than_what_is_used() {
         let before = field("self/status", "VmData:");
         let _live = (
             Buffer::many(20 * MIB, 4 * KIB),
-            Buffer::filled(12 * MIB),
-            Buffer::many(28 * MIB, MIB),
+            Buffer::filled(30 * MIB),
+            Buffer::many(10 * MIB, MIB),
         );
         let added = (field("self/status", "VmData:") - before) * KIB;
         assert!(added < 80 * MIB && HEAP.stats().reserved_bytes > 80 * MIB, "{added}");

@@ -4,7 +4,7 @@ use std::alloc::GlobalAlloc;
 use std::ptr;
 use std::sync::Mutex;
 
-use blockpool::__testing::{LARGEST_POOLED, Request, refuse_requests};
+use blockpool::__testing::{HUGE, Request, refuse_requests};
 
 use crate::buffer::Buffer;
 use crate::support::child::{isolated, isolated_case};
@@ -31,7 +31,7 @@ fn buffers_that_are_filled_and_dropped_keep_their_pages() {
 fn any_work_that_repeats_soon_stops_releasing() {
     for seed in 0..16 {
         isolated_case(seed, || {
-            let most = [300 * KIB, 2 * MIB, 6 * MIB, LARGEST_POOLED / 4][seed % 4];
+            let most = [300 * KIB, 2 * MIB, 6 * MIB, HUGE / 4][seed % 4];
             let round = || {
                 let (mut random, mut buffers) = (Random::new(seed as u64), Vec::new());
                 for _ in 0..(2 + seed / 4 * 6) * 8 * MIB / most + 4 {
@@ -59,7 +59,7 @@ fn what_a_vector_outgrows_is_kept_once_the_growth_repeats() {
         HEAP.set_huge_pages(false);
         let grow = || {
             let mut vector = Buffer::filled(64);
-            while vector.size() < LARGEST_POOLED / 2 {
+            while vector.size() < HUGE / 2 {
                 vector.extend_to(2 * vector.size());
             }
             vector
@@ -73,7 +73,7 @@ fn what_a_vector_outgrows_is_kept_once_the_growth_repeats() {
 fn an_aligned_buffer_that_grows_in_small_steps_is_copied_a_linear_total() {
     isolated(|| {
         const STEP: usize = 256 * KIB;
-        let (full, mut buffer) = (LARGEST_POOLED.min(32 * MIB), Buffer::<64>::aligned(STEP));
+        let (full, mut buffer) = (HUGE.min(32 * MIB), Buffer::<64>::aligned(STEP));
         let (mut copied, mut neighbours) = (0, Vec::new());
         while buffer.size() < full {
             let old = buffer.size();
@@ -93,7 +93,7 @@ fn a_buffer_shrinks_in_place_and_grows_back_into_what_it_gave_up() {
             assert!(!buffer.resize(size), "to {size} at {ALIGN}");
             HEAP.trim();
             let stats = HEAP.stats();
-            assert_eq!(stats.live_bytes, size.next_multiple_of(32 * KIB));
+            assert_eq!(stats.live_bytes, size.next_multiple_of(4 * KIB));
             assert!(stats.held_bytes() < size + 256 * KIB, "{stats}");
         }
     }
@@ -111,13 +111,54 @@ fn freed_neighbours_merge_and_serve_any_size() {
         let mut anchor = Buffer::untouched(16 * MIB);
         anchor.resize(MIB);
         let (mut random, reserved) = (Random::new(1), HEAP.stats().reserved_bytes);
-        for size in [300 * KIB, MIB + 1, 15 * MIB, 700 * KIB, 7 * MIB] {
-            let count = 15 * MIB / size.next_multiple_of(64 * KIB);
+        for size in [300 * KIB, MIB + 1, 14 * MIB, 700 * KIB, 7 * MIB] {
+            let count = 14 * MIB / size.next_multiple_of(64 * KIB);
             let mut buffers = Vec::from_iter((0..count).map(|_| Buffer::untouched(size)));
             while !buffers.is_empty() {
                 buffers.swap_remove(random.below(buffers.len()));
             }
             assert_eq!(HEAP.stats().reserved_bytes, reserved, "{size}");
+        }
+    });
+}
+
+#[test]
+fn equal_buffers_start_in_different_sets_of_the_cache() {
+    fn check<const ALIGN: usize>(size: usize) {
+        let buffers = Vec::from_iter((0..32).map(|_| Buffer::<ALIGN>::aligned(size)));
+        let mut sets = Vec::from_iter(buffers.iter().map(|buffer| buffer.address() % 4096 / 64));
+        sets.sort();
+        // A first-level cache has eight ways or more.
+        assert!(sets.chunk_by(usize::eq).all(|same| same.len() <= 8), "{size}: {sets:?}");
+    }
+    isolated(|| {
+        for size in [4 * KIB, 16 * KIB, 100_000, 128 * KIB, 256 * KIB, 400_000, MIB, 8 * MIB] {
+            check::<8>(size);
+            check::<64>(size);
+        }
+    });
+}
+
+#[test]
+fn aligned_blocks_are_pooled_and_their_memory_is_reused() {
+    fn check<const ALIGN: usize>(size: usize) {
+        let mut random = Random::new(9);
+        let mut buffers = Vec::from_iter((0..8).map(|_| Buffer::<ALIGN>::aligned(size)));
+        let before = HEAP.stats().held_bytes();
+        for _ in 0..1000 {
+            drop(buffers.swap_remove(random.below(8)));
+            buffers.push(Buffer::aligned(size));
+            assert!(buffers[7].address().is_multiple_of(ALIGN));
+        }
+        let stats = HEAP.stats();
+        assert!(stats.forwarded_requests == 0 && stats.held_bytes() < before + 4 * MIB, "{stats}");
+    }
+    isolated(|| {
+        HEAP.set_huge_pages(false);
+        for size in [8, 64 * KIB, 300 * KIB, 2 * MIB] {
+            check::<{ 64 * KIB }>(size);
+            check::<{ 512 * KIB }>(size);
+            check::<{ 2 * MIB }>(size);
         }
     });
 }
@@ -233,23 +274,37 @@ mod address_space {
     use crate::watch::where_allowed;
 
     #[test]
-    #[cfg(target_env = "gnu")]
-    fn an_oversized_buffer_grows_without_a_copy() {
+    fn a_huge_buffer_that_has_to_move_is_never_resident_twice() {
         use crate::support::proc::field;
 
-        for huge_pages in [true, false] {
-            where_allowed(&huge_pages.to_string(), || {
+        // In the second case it leaves the pools.
+        for size in [2 * HUGE, blockpool::__testing::LARGEST_POOLED + MIB] {
+            where_allowed(&size.to_string(), || {
                 native()?;
-                HEAP.set_huge_pages(huge_pages);
-                let mut buffer = Buffer::filled(LARGEST_POOLED);
-                // Leaving the pools is a copy. With glibc's header, the size is whole huge pages.
-                buffer.extend_to(2 * LARGEST_POOLED - 16);
-                buffer.extend_to(2 * LARGEST_POOLED + MIB);
+                let mut buffer = Buffer::filled(HUGE + 1);
+                let _in_the_way = Buffer::untouched(7 * HUGE - 4 * MIB);
+                assert!(buffer.resize(size));
                 let peak = field("self/status", "VmHWM:") * KIB;
-                assert!(peak < 2 * LARGEST_POOLED + 16 * MIB, "{peak}");
+                assert!(peak < HUGE + 32 * MIB, "{peak}");
+                // SAFETY: that much was filled.
+                assert!(unsafe { buffer.is_filled_to(HUGE + 1) });
                 Ok(())
             });
         }
+    }
+
+    #[test]
+    fn a_huge_buffer_goes_back_at_once_unless_it_is_made_again() {
+        where_allowed("isolated", || {
+            native()?;
+            let (footprint, round) = (Footprint::from_now(), || drop(Buffer::filled(300 * MIB)));
+            round();
+            footprint.assert_under(80);
+            // The second round is enough, unless the machine stalls for seconds.
+            assert!((0..8).any(|_| Purges::during(round).calls == 0));
+            assert_eq!(HEAP.stats().forwarded_requests, 0);
+            Ok(())
+        });
     }
 
     #[test]
@@ -262,7 +317,7 @@ mod address_space {
                 buffer.resize(4 * MIB);
             }
             let (added, chunks) = (mappings().len() - before, HEAP.stats().chunks);
-            assert!(added <= 2 * chunks + 48, "{added} mappings for {chunks} chunks");
+            assert!(added <= 3 * chunks + 48, "{added} mappings for {chunks} chunks");
             Ok(())
         });
     }

@@ -64,3 +64,19 @@ fn the_heap_grows_with_few_process_wide_locks() {
         });
     }
 }
+
+#[test]
+fn buffers_pass_from_a_producer_to_a_consumer_with_few_visits_to_a_page_heap() {
+    const MEBIBYTES: usize = 256;
+    for size in [4 * KIB, 10 * KIB, 32 * KIB, 100 * KIB, 256 * KIB] {
+        isolated_case(size, || {
+            let (sender, inbox) = mpsc::sync_channel(1);
+            let consumer = std::thread::spawn(|| inbox.into_iter().for_each(drop));
+            (0..MEBIBYTES).for_each(|_| sender.send(blocks(MIB, size)).unwrap());
+            drop(sender);
+            consumer.join().unwrap();
+            let taken = lock_counts().page_heaps;
+            assert!(taken < 8 * MEBIBYTES, "{taken}");
+        });
+    }
+}

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
-use blockpool::__testing::{LARGEST_POOLED, Request, refuse_requests};
+use blockpool::__testing::{HUGE, LARGEST_POOLED, Request, refuse_requests};
 use blockpool::DebugAlloc;
 
 use crate::buffer::{Buffer, small_request};
@@ -63,7 +63,7 @@ fn memory_on_its_way_to_the_system_is_waited_for() {
 #[test]
 fn a_vector_grows_in_place_once_vacant_memory_has_gone() {
     isolated(|| {
-        let unit = LARGEST_POOLED.min(128 * MIB) / 128;
+        let unit = HUGE / 128;
         HEAP.set_limit(Some(100 * unit));
         let (others, mut vector) =
             ([(); 31].map(|()| Buffer::untouched(unit)), Buffer::untouched(60 * unit));
@@ -92,7 +92,7 @@ fn a_shrink_is_served_at_the_limit_and_above_it() {
     fn check(allocator: &impl GlobalAlloc, from: &impl GlobalAlloc) {
         let sizes = [LARGEST_POOLED + MIB, 10 * MIB, 300 * KIB, 100 * KIB, 1000, 24];
         for (nth, &old) in sizes.iter().enumerate() {
-            for &new in &sizes[nth + 1..] {
+            for &new in &sizes[nth..] {
                 // SAFETY: no size is zero, and the block is resized and freed with its layout.
                 unsafe {
                     let block = from.alloc(layout(old, 1));
@@ -142,5 +142,16 @@ fn a_hopeless_request_fails_at_once() {
             }
         }
         assert!(HEAP.stats().cached_bytes > 0 && HEAP.stats().held_bytes() == before.held_bytes());
+    });
+}
+
+#[test]
+#[cfg(target_pointer_width = "64")]
+fn a_huge_block_needs_room_only_for_its_new_size_when_it_moves() {
+    isolated(|| {
+        HEAP.set_limit(Some(4 * HUGE));
+        let (mut vector, _in_the_way) = (Buffer::untouched(2 * HUGE), Buffer::untouched(HUGE / 2));
+        assert!(vector.resize(3 * HUGE) && !vector.try_resize(4 * HUGE - MIB));
+        assert!(HEAP.stats().peak_held_bytes <= 4 * HUGE);
     });
 }

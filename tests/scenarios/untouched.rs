@@ -2,7 +2,7 @@
 
 use crate::buffer::Buffer;
 use crate::sandbox::native;
-use crate::support::proc::page_faults;
+use crate::support::proc::{field, page_faults};
 use crate::watch::{Footprint, where_allowed};
 use crate::{KIB, MIB};
 
@@ -107,4 +107,20 @@ fn a_zeroed_buffer_that_is_partly_written_stops_faulting() {
         assert!(page_faults() - before < 1000, "{}", page_faults() - before);
         Ok(())
     });
+}
+
+#[test]
+fn buffers_that_are_filled_get_huge_pages() {
+    for size in [64 * KIB, MIB] {
+        where_allowed(&size.to_string(), || {
+            native()?;
+            let huge_bytes = || field("self/smaps_rollup", "AnonHugePages:") * KIB;
+            let _small = Buffer::many(8 * MIB, KIB);
+            let before =
+                Some(huge_bytes()).filter(|&bytes| bytes > 0).ok_or("there are no huge pages")?;
+            let _buffers = Buffer::many(48 * MIB, size);
+            assert!(huge_bytes() > before + 24 * MIB, "{}", huge_bytes());
+            Ok(())
+        });
+    }
 }

@@ -21,12 +21,13 @@ const ALWAYS_ALLOWED: usize = 32 << 10;
 /// A cache with more room than this gives its blocks back before the heap grows for it.
 pub(super) const LARGE_CACHE: usize = 4 << 20;
 pub(super) const MOST_BLOCKS: u16 = 2048;
-/// The most that moves to or from a central list at once, unless the class has earned more. The
-/// largest classes therefore have no batches, and only the room that they earn.
+/// The most that moves to or from a central list at once, unless the class has earned more.
 const BATCH_BYTES: usize = 64 << 10;
 const BATCH_BLOCKS: usize = 512;
 /// How far frees alone can raise the room. It only saves trips, and may never be reused.
 const UNEARNED_BYTES: usize = 16 << 10;
+/// Either of those bounds allows so many blocks, or each large one would cost a trip.
+const FEWEST: usize = 8;
 /// Equal steps make a batch grow with the square root of the traffic, which balances the cost of the
 /// trips against that of the memory.
 const STEP_BYTES: usize = 1 << 10;
@@ -47,6 +48,9 @@ fn limits(class: SizeClass) -> Limits {
     const fn blocks(bytes: usize, size: usize, most: usize) -> u16 {
         (if bytes / size < most { bytes / size } else { most }) as u16
     }
+    const fn larger(one: usize, other: usize) -> usize {
+        if one > other { one } else { other }
+    }
     const LIMITS: &[Limits; SizeClass::COUNT] = &{
         let mut all = [Limits { trips_per_step: 0, step: 0, unearned: 0, batch: 0 }; _];
         let mut index = 0;
@@ -56,8 +60,8 @@ fn limits(class: SizeClass) -> Limits {
             all[index] = Limits {
                 trips_per_step: trips_per_step as u16,
                 step: blocks(trips_per_step * STEP_BYTES, size, STEP_BLOCKS),
-                unearned: blocks(UNEARNED_BYTES, size, BATCH_BLOCKS),
-                batch: blocks(BATCH_BYTES, size, BATCH_BLOCKS),
+                unearned: blocks(larger(UNEARNED_BYTES, FEWEST * size), size, BATCH_BLOCKS),
+                batch: blocks(larger(BATCH_BYTES, FEWEST * size), size, BATCH_BLOCKS),
             };
             index += 1;
         }

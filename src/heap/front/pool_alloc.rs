@@ -20,7 +20,7 @@ use crate::route::{Accounts, Pooled, inspection_methods};
 /// }
 /// ```
 ///
-/// Requests of up to 128 MiB (16 MiB on 32-bit targets), aligned to at most 32 KiB, are pooled.
+/// Requests of up to 1 GiB (16 MiB on 32-bit targets), aligned to at most 2 MiB, are pooled.
 /// Others go to the system allocator, as do pointers from outside the pools: a block from
 /// [`std::alloc::System`] may be freed or reallocated here.
 ///

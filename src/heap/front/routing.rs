@@ -8,7 +8,7 @@ use super::state::{CACHES, HEAP, LISTS, PAGES, current, visit};
 use super::thread::slow_path;
 use super::{reclaim, zeroing};
 use crate::block::{Block, SizeClass, Spacing, unlikely};
-use crate::heap::pages::{LARGEST_POOLED, SLICE};
+use crate::heap::pages::{HUGE, UNIT, large_fit};
 use crate::heap::probe::{self, Event};
 use crate::memory::Limit;
 use crate::memory::os::{self, MAPS_MEMORY, SystemAllocator};
@@ -25,8 +25,10 @@ fn plain_block(address: usize, class: SizeClass) -> Option<Block> {
     PAGES.map.any_tag(address)?.plain_block_at(address, class)
 }
 
+/// Whether a block that moves for this request is too large to have twice.
+#[inline(always)]
 fn is_drained(request: Request) -> bool {
-    request.layout.size() > LARGEST_POOLED
+    request.old_size > 0 && request.layout.size() > HUGE
 }
 
 /// Copies memory, and gives up its pages on the way, so that the copy adds little to the peak.
@@ -63,17 +65,17 @@ fn locate(address: usize, fit: Option<Fit>) -> Result<Place, Fault> {
         }
         (Some(block), _) => Ok(Place::Pooled(block)),
         (None, _) if PAGES.map.tag(address).is_none() => Ok(Place::Foreign),
-        (None, _) => Err(Tag::diagnose(address, SLICE, |address| PAGES.map.tag(address))),
+        (None, _) => Err(Tag::diagnose(address, UNIT, |address| PAGES.map.tag(address))),
     }
 }
 
-// SAFETY: `Fit::of` gives the same classes, and a tag vouches for a block's class and heap.
+// SAFETY: `class_of` gives the same classes, and a tag vouches for a block's class and heap.
 unsafe impl Cached for PoolAlloc {
     type CachedClass = SizeClass;
 
     #[inline(always)]
     fn cached_class(&self, layout: Layout) -> Option<(SizeClass, usize)> {
-        let class = SizeClass::of(layout, Spacing::Aligned, SLICE.bytes())?;
+        let class = SizeClass::of(layout, Spacing::Staggered, usize::MAX)?;
         MAPS_MEMORY.then(|| (class, class.size()))
     }
 
@@ -107,21 +109,22 @@ unsafe impl Cached for PoolAlloc {
     }
 }
 
-// SAFETY: a class's size is a multiple of the alignment, and runs start on a slice boundary. The
+// SAFETY: a class's size and its spans' starts are multiples of the alignment, and a large block is aligned as it is taken. The
 // address map has a tag for every address in a chunk.
 unsafe impl Pooled for PoolAlloc {
     type Class = Fit;
     const SPILLS: bool = true;
+    const LARGEST_ADOPTED: usize = HUGE;
 
     #[inline(always)]
     fn class_of(&self, layout: Layout) -> Option<Fit> {
-        Fit::of(layout, Spacing::Aligned, SLICE, LARGEST_POOLED)
-            .filter(|_| MAPS_MEMORY && layout.align() <= SLICE.bytes())
+        let class = self.cached_class(layout).map(|(class, _)| Fit::Class(class));
+        class.or_else(|| large_fit(layout).filter(|_| MAPS_MEMORY))
     }
 
     #[inline(always)]
     fn block_size(&self, fit: Fit) -> usize {
-        fit.bytes(SLICE)
+        fit.bytes(UNIT)
     }
 
     #[inline(always)]
@@ -131,14 +134,13 @@ unsafe impl Pooled for PoolAlloc {
             let take = || match (fit, cache) {
                 (Fit::Class(class), Some(cache)) => cache.allocate(class, request.zeroing, trip),
                 (Fit::Class(class), None) => LISTS.fetch_one((trip.shard, class), trip),
-                (Fit::Run(slices), _) => PAGES.allocate_large(slices, request, trip),
+                (Fit::Run(units), _) => PAGES.allocate_large(units, request, trip),
             };
             cache.map_or_else(take, |cache| cache.making_way(trip, take))
         })?;
         if zeroing::CAN_LOOK && request.zeroing == Zeroing::Zeroed && matches!(fit, Fit::Run(_)) {
             let stale = core::mem::take(&mut served.stale);
-            let stale = stale.start.min(self.block_size(fit))..stale.end.min(self.block_size(fit));
-            // SAFETY: the range is in the block, which was just taken, and its ends are those of slices.
+            // SAFETY: the range is in the block, which was just taken, and its ends are those of lines.
             unsafe {
                 let start = served.block.start().add(stale.start);
                 zeroing::zero_where_dirty(NonNull::slice_from_raw_parts(start, stale.len()));
@@ -179,7 +181,7 @@ unsafe impl Pooled for PoolAlloc {
                 match (fit, cache) {
                     (Fit::Class(class), Some(cache)) => cache.free(class, block, trip),
                     (Fit::Class(class), None) => LISTS.give(class, &mut [block], trip),
-                    (Fit::Run(slices), _) => PAGES.free_large(block, slices, trip),
+                    (Fit::Run(units), _) => PAGES.free_large(block, units, trip),
                 }
             }
             let fault = trip.faults.take_at(address);
@@ -212,16 +214,18 @@ impl Accounts for PoolAlloc {
     #[cold]
     fn retry<R>(&self, request: Request, attempt: impl Fn(Request) -> Option<R>) -> Option<R> {
         let (size, old_size) = (request.layout.size(), request.old_size);
-        let is_shrink = size < old_size;
+        let is_shrink = size <= old_size;
         let beyond_the_heap = size.saturating_sub(old_size).saturating_sub(PAGES.most_reserved());
         if !is_shrink && size > PAGES.limit.0.most()
             || MAPS_MEMORY && !os::would_grant(beyond_the_heap)
         {
             return None;
         }
+        let credit =
+            if is_shrink { usize::MAX } else { usize::from(is_drained(request)) * old_size };
         reclaim::after_taking_back(|| {
             reclaim::release_vacant();
-            attempt(Request { credit: if is_shrink { usize::MAX } else { 0 }, ..request })
+            attempt(Request { credit, ..request })
         })
     }
 
@@ -255,7 +259,7 @@ impl Accounts for PoolAlloc {
             }
             PAGES.add_chunks_to(&mut stats);
         });
-        LargeBlocks::add_to(PAGES.large_totals(), SLICE, &mut stats);
+        LargeBlocks::add_to(PAGES.large_totals(), UNIT, &mut stats);
         stats.peak_held_bytes = PAGES.limit.0.peak();
         stats.settled()
     }
@@ -264,7 +268,7 @@ impl Accounts for PoolAlloc {
 impl Fallback for SystemAllocator {
     /// A block keeps the advice when it is resized.
     unsafe fn note_served(&self, block: NonNull<u8>, request: Request) {
-        let is_newly_huge = (request.old_size..request.layout.size()).contains(&LARGEST_POOLED);
+        let is_newly_huge = (request.old_size..request.layout.size()).contains(&HUGE);
         if is_newly_huge && os::huge_pages::are_allowed() {
             // SAFETY: passed on to the caller.
             unsafe { os::huge_pages::advise_system_block(block) };

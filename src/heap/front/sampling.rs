@@ -82,7 +82,7 @@ pub(crate) fn profiled<A>(allocator: &A) -> &Profiled<A> {
 #[inline(always)]
 fn small_class(layout: Layout) -> Option<SizeClass> {
     (layout.size() <= SizeClass::SMALL_MAX)
-        .then(|| SizeClass::of(layout, Spacing::Aligned, SizeClass::SMALL_MAX))?
+        .then(|| SizeClass::of(layout, Spacing::Staggered, SizeClass::SMALL_MAX))?
 }
 
 /// Whether a block that has just been through the fast path becomes a sample.

@@ -44,7 +44,8 @@ pub(super) unsafe fn zero_where_dirty(memory: NonNull<[u8]>) {
         let in_page = rest.as_ptr().addr() / size_of::<Line>() % PAGE_LINES;
         let len = (dirty_lines / PAGE_LINES * PAGE_LINES + PAGE_LINES - in_page).min(rest.len());
         let (dirty, later) = rest.split_at_mut(len);
-        dirty.fill([0; _]);
+        // SAFETY: the lines are a slice's. `fill` would be a loop, several times slower.
+        unsafe { dirty.as_mut_ptr().write_bytes(0, len) };
         (rest, dirty_lines) = (later, dirty_lines + len);
     }
 }

@@ -50,6 +50,9 @@ impl Lists {
     ) -> bool {
         for (shard, class) in self.all().skip(search.lists_done) {
             let shared = self.shared(shard, class);
+            if shared.made_lately.load(Relaxed) > 0 {
+                shared.made_lately.store(0, Relaxed);
+            }
             let begin = |list: &CentralList| {
                 shared
                     .searches_left

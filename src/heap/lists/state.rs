@@ -5,7 +5,7 @@ use crate::heap::pages::Pages;
 use crate::heap::probe::{Event, locked};
 use crate::heap::trip::{MOST_SHARDS, Shard};
 use crate::memory::Lock;
-use crate::memory::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
+use crate::memory::atomic::{AtomicU8, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use crate::span::CentralList;
 
 pub(in crate::heap) struct Lists {
@@ -18,6 +18,10 @@ pub(super) struct Shared {
     list: Lock<CentralList>,
     /// The list's free blocks, to be read without the lock.
     pub(super) free: AtomicUsize,
+    /// The blocks of all its spans, saturating, likewise.
+    pub(super) capacity: AtomicU32,
+    /// The blocks of the spans that it has had made since the last search for free pages.
+    pub(super) made_lately: AtomicU32,
     /// How many more searches for free pages could find any here.
     pub(super) searches_left: AtomicU8,
 }
@@ -26,7 +30,14 @@ impl Lists {
     pub(in crate::heap) const fn new() -> Self {
         const fn shared() -> Shared {
             let (free, searches_left) = (AtomicUsize::new(0), AtomicU8::new(0));
-            Shared { list: Lock::new(CentralList::new()), free, searches_left }
+            let [capacity, made_lately] = [const { AtomicU32::new(0) }; _];
+            Shared {
+                list: Lock::new(CentralList::new()),
+                free,
+                capacity,
+                made_lately,
+                searches_left,
+            }
         }
         Self { pages: Pages::new(), shards: [const { [const { shared() }; _] }; _] }
     }
@@ -47,6 +58,7 @@ impl Lists {
         locked(&shared.list, Event::CentralListLock, |list| {
             let result = section(list);
             shared.free.store(list.free(), Relaxed);
+            shared.capacity.store(list.capacity().try_into().unwrap_or(u32::MAX), Relaxed);
             result
         })
     }

@@ -4,7 +4,7 @@ use core::mem::MaybeUninit;
 
 use super::state::Lists;
 use crate::block::{Block, SizeClass};
-use crate::heap::pages::{Density, SLICE};
+use crate::heap::pages::{Density, SLICE, Shape, UNIT};
 use crate::heap::trip::{Shard, Trip};
 use crate::memory::atomic::Ordering::Relaxed;
 use crate::report::{Fault, MisuseKind};
@@ -13,6 +13,8 @@ use crate::span::{Emptied, Fit, Span, Tag, Taken};
 
 /// Taking from another shard shares its spans' cache lines, which is worth it only for this much.
 const PLENTY_BYTES: usize = 64 << 10;
+/// It holds two blocks of the largest class.
+const LONGEST_SPAN: usize = 2 * SizeClass::MAX + SLICE.bytes();
 
 /// Blocks that `fetch` has put at the start of a slice, the one to use first last.
 #[derive(Clone, Copy)]
@@ -61,14 +63,19 @@ impl Lists {
             let is_alike = move |other: &Shard| other.is_for_threads() == shard.is_for_threads();
             self.pages.shards_from(shard).filter(is_alike)
         };
-        let slices = Span::slices_for(class, 1, SLICE);
-        let mut taken = self.pages.take_resident(slices, trip);
+        // Only a class for aligned requests has a size that asks for more than a slice's alignment.
+        let align = 1 << class.size().trailing_zeros();
+        let shape = Shape::new(self.slices_for_a_span(shard, class), align);
+        let mut taken = self.pages.take_resident(shape, trip);
         if taken.is_none() {
             if let Some(fetched) = others().find_map(|other| take_if_it_has(PLENTY_BYTES, other)) {
                 return Some(fetched);
             }
             let density = if class.is_small() { Density::Dense } else { Density::Unknown };
-            taken = self.pages.take_any(slices, density, trip);
+            let shortest = Shape::new(SLICE.holding(class.size()), align);
+            taken = self.pages.take_any(shape, density, trip).or_else(|| {
+                trip.is_last_try.then(|| self.pages.take_any(shortest, density, trip))?
+            });
         }
         // SAFETY: the run was just taken for the class.
         match taken.and_then(|taken| unsafe { self.make_span(class, taken, trip) }) {
@@ -78,6 +85,24 @@ impl Lists {
                 others().filter(|_| trip.may_grow.get()).find_map(|other| take_if_it_has(1, other))
             }
         }
+    }
+
+    /// A span of buffers is the longer the more of them are in use or have passed lately. That spares the
+    /// page heap a call for each, and spreads what the end of the span wastes.
+    #[inline]
+    fn slices_for_a_span(&self, shard: Shard, class: SizeClass) -> usize {
+        if class.size() < SizeClass::SMALL_MAX {
+            return Span::slices_for(class, 1, SLICE);
+        }
+        let shared = self.shared(shard, class);
+        let lately = shared.made_lately.load(Relaxed);
+        let wanted = shared.capacity.load(Relaxed).max(lately) as usize / 4;
+        let wanted = wanted.max((SizeClass::MAX / 2 / class.size()).clamp(1, 4));
+        let slices = SLICE.holding(wanted.min(LONGEST_SPAN / class.size()) * class.size());
+        shared
+            .made_lately
+            .store(lately.saturating_add((slices * SLICE.bytes() / class.size()) as u32), Relaxed);
+        slices
     }
 
     /// `fetch`, for one block.
@@ -158,7 +183,7 @@ impl Lists {
         let tag_of = |address| self.pages.map.tag(address);
         match tag_of(address).and_then(|tag| tag.block_at(address, Fit::Class(class))) {
             Some(_) => Fault::new(MisuseKind::DoubleFree, address),
-            None => Tag::diagnose(address, SLICE, tag_of),
+            None => Tag::diagnose(address, UNIT, tag_of),
         }
     }
 

@@ -4,7 +4,7 @@ use core::ops::Range;
 use core::ptr::NonNull;
 
 use super::address_map::{self, SLICE};
-use super::huge_pages::{HUGE_PAGE, HUGE_PAGE_SLICES};
+use super::huge_pages::{HUGE_PAGE, HUGE_PAGE_SLICES, restart_trial};
 use super::state::{Pages, whole_pages};
 use crate::heap::trip::{Shard, Trip};
 use crate::memory::Growth;
@@ -16,7 +16,7 @@ use crate::span::{Chunk, Geometry, Run, Vacancy};
 const GROWTH: Growth = Growth {
     first: HUGE_PAGE,
     factor: 2,
-    largest: if usize::BITS > 32 { 256 << 20 } else { 32 << 20 },
+    largest: if usize::BITS > 32 { 1 << 30 } else { 32 << 20 },
 };
 /// A new chunk has room for so many runs like the one that it is for, so that a buffer can grow there.
 const RUNS_IN_A_CHUNK: usize = 8;
@@ -42,13 +42,16 @@ fn reserve_in_one_region(geometry: Geometry) -> Option<NonNull<[u8]>> {
     None
 }
 
-/// Makes a chunk accessible up to a slice, a huge page at a time. False if the system refuses.
+/// Makes a chunk accessible to beyond a slice, a huge page at a time. False if the system refuses.
+///
+/// The last open slice thus never has advice. If it did, what is opened next would be a mapping of its
+/// own, which the kernel cannot merge once it has been touched.
 pub(super) fn open(chunk: Chunk, end: usize) -> bool {
     let open = chunk.open_slices.load(Acquire);
     // SAFETY: the memory is whole pages of the chunk.
     let open_to = |end: &usize| unsafe { os::open(chunk.memory(open..*end)) };
-    let ends = [end.next_multiple_of(HUGE_PAGE_SLICES), end];
-    end <= open
+    let ends = [end.next_multiple_of(HUGE_PAGE_SLICES) + whole_pages(1), end];
+    open >= ends[0]
         || ends
             .into_iter()
             .find(open_to)
@@ -65,18 +68,24 @@ fn metadata_bytes(chunk: Chunk) -> usize {
 }
 
 impl Pages {
-    /// Gives the shard a chunk with room for `slices`, no larger than the limit leaves use for.
+    /// Gives the shard a chunk of at least `slices`, if the limit leaves room for the `used` ones.
     #[cold]
-    pub(super) fn grow(&self, shard: Shard, slices: usize, trip: &Trip) -> Option<()> {
+    pub(super) fn grow(
+        &self,
+        shard: Shard,
+        (used, slices): (usize, usize),
+        trip: &Trip,
+    ) -> Option<()> {
         let (least, room) = (slices * SLICE.bytes(), self.limit.0.room().unwrap_or(0));
         let total = self.with_keeper(shard, |keeper| keeper.heap.usable_slices()) * SLICE.bytes();
         let total = total.max(least.saturating_mul(RUNS_IN_A_CHUNK)).max(GROWTH.first);
-        let largest = GROWTH.largest.min(room).min(os::address_space() / SHARE_OF_ADDRESSES);
+        let largest =
+            GROWTH.largest.min(self.limit.0.most()).min(os::address_space() / SHARE_OF_ADDRESSES);
         let rounded = |len: usize| match len {
             ..=HUGE_PAGE => whole_pages(SLICE.holding(len)) * SLICE.bytes(),
             _ => len.next_multiple_of(HUGE_PAGE),
         };
-        let fits = least <= room.saturating_add(trip.credit.get());
+        let fits = used * SLICE.bytes() <= room.saturating_add(trip.credit.get());
         let mut candidates = Growth { largest, ..GROWTH }.candidates(total, least).filter(|_| fits);
         let whole = candidates.find_map(|len| self.map_chunk(rounded(len), shard, trip))?;
         let is_overtaken = self.with_keeper(shard, |keeper| {
@@ -111,6 +120,7 @@ impl Pages {
                 return None;
             }
             charge.confirm();
+            restart_trial();
             self.usable_slices.fetch_add(SLICE.within(usable), Relaxed);
             Some(Run::format_chunk(memory.cast(), geometry, tags, shard.to_byte()))
         }

@@ -1,17 +1,18 @@
 //! Advice for huge pages.
 //!
 //! A huge page is faulted in several times faster than its small pages, but one written byte makes all
-//! of it resident. So new memory gets them if it is for small blocks or for a buffer that has grown,
-//! which are dense. Any other buffer gets them only if it is long, and not for its start.
+//! of it resident. So they go to memory that is *dense*: small blocks, and buffers while their thread is
+//! seen to touch the ones that it gets. A long buffer gets them in any case, but not for its start.
 //!
 //! Advice is never left on vacant memory, where khugepaged would fill in what was released.
 
+use core::cell::Cell;
 use core::ptr::NonNull;
 
 use super::address_map::SLICE;
 use crate::block::annotate;
-use crate::memory::Lock;
 use crate::memory::os::huge_pages::{self, advise};
+use crate::memory::{Lock, os};
 
 pub(super) const HUGE_PAGE: usize = huge_pages::BYTES;
 pub(super) const HUGE_PAGE_SLICES: usize = SLICE.within(HUGE_PAGE);
@@ -23,6 +24,53 @@ pub(super) const LONG: usize = 2 * HUGE_PAGE;
 pub(in crate::heap) enum Density {
     Dense,
     Unknown,
+}
+
+/// What a thread has done with its buffers lately.
+#[derive(Clone, Copy)]
+struct Trial {
+    /// The bytes that it has had on small pages since its count of faults was `faults`.
+    small: usize,
+    faults: usize,
+    /// The bytes of huge pages that the last trial earned, and how many are left.
+    earned: usize,
+    left: usize,
+}
+
+std::thread_local! {
+    static TRIAL: Cell<Trial> = const { Cell::new(Trial { small: 0, faults: 0, earned: 0, left: 0 }) };
+}
+
+/// Whether so many bytes of new memory for buffers count as dense. Huge pages hide what is touched, so
+/// they alternate with trials on small ones. Each trial that is passed earns a longer stretch.
+pub(super) fn judge_buffers(bytes: usize) -> Density {
+    /// The most that a thread which stops filling its buffers can lose.
+    const MOST_EARNED: usize = 32 << 20;
+    let judge = |cell: &Cell<Trial>| {
+        let mut trial = cell.get();
+        if trial.small >= HUGE_PAGE {
+            let touched =
+                huge_pages::faults().wrapping_sub(trial.faults).saturating_mul(os::page_size());
+            let is_passed = touched >= trial.small / 2;
+            trial.earned =
+                if is_passed { (4 * (trial.earned + HUGE_PAGE)).min(MOST_EARNED) } else { 0 };
+            (trial.small, trial.left) = (0, trial.earned);
+        }
+        let is_dense = trial.left > 0;
+        if !is_dense && trial.small == 0 {
+            trial.faults = huge_pages::faults();
+        }
+        trial.small += if is_dense { 0 } else { bytes };
+        trial.left = trial.left.saturating_sub(bytes.max(HUGE_PAGE));
+        cell.set(trial);
+        is_dense
+    };
+    if os::with_local(&TRIAL, judge) == Some(true) { Density::Dense } else { Density::Unknown }
+}
+
+/// The faults in a new chunk's header say nothing about the program.
+pub(super) fn restart_trial() {
+    os::with_local(&TRIAL, |cell| cell.set(Trial { small: 0, ..cell.get() }));
 }
 
 /// The whole huge pages in a range after its first `skip` bytes, if there are any.

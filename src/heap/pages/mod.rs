@@ -19,6 +19,10 @@ mod large;
 
 pub(super) use address_map::SLICE;
 pub(super) use huge_pages::Density;
+pub use large::HUGE;
+#[cfg(feature = "__testing")]
 pub use large::LARGEST_POOLED;
+pub(super) use large::{UNIT, large_fit};
 pub(super) use retention::IDLE_MILLIS;
 pub(super) use state::Pages;
+pub(super) use take::Shape;

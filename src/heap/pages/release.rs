@@ -36,7 +36,7 @@ impl Pages {
         let has_resident = |shard: &_| Shard::entry(*shard, &self.shards).on_show.load(Relaxed) > 0;
         for shard in self.shards_from(trip.shard).filter(has_resident) {
             loop {
-                if !step.has_time() {
+                if !(step.has_time() || trip.freed_huge.get()) {
                     return false;
                 }
                 let Some(piece) = self.with_keeper(shard, |keeper| self.take_due(keeper, trip))

@@ -10,6 +10,40 @@ use crate::memory::atomic::Ordering::Relaxed;
 use crate::memory::os;
 use crate::span::{PageHeap, Run, Site, Taken, Vacancy};
 
+/// The length and alignment of a run that is wanted.
+#[derive(Clone, Copy)]
+pub(in crate::heap) struct Shape {
+    slices: usize,
+    align: usize,
+}
+
+impl Shape {
+    #[inline]
+    pub(in crate::heap) fn new(slices: usize, align: usize) -> Self {
+        Self { slices: whole_pages(slices), align }
+    }
+
+    /// How many slices in a row are sure to hold it.
+    #[inline]
+    fn padded(self) -> usize {
+        self.slices + SLICE.within(self.align - 1)
+    }
+
+    /// A site from those that `find` gives by their length. A freed block's own is tried first.
+    #[inline]
+    fn site(
+        self,
+        find: impl Fn(usize) -> Option<Site>,
+        suits: impl Fn(&Site) -> bool,
+    ) -> Option<Site> {
+        if self.align <= SLICE.bytes() {
+            return find(self.slices);
+        }
+        let aligned = |slices| find(slices)?.moved_up_to(self.align, self.slices).filter(&suits);
+        aligned(self.slices).or_else(|| aligned(self.padded()))
+    }
+}
+
 enum Refusal {
     NoRoom,
     NoMemory,
@@ -30,14 +64,17 @@ impl Pages {
 
     /// A run that has physical memory already, from any shard.
     #[inline]
-    pub(in crate::heap) fn take_resident(&self, slices: usize, trip: &Trip) -> Option<Taken> {
-        let slices = (!self.is_over_limit(trip)).then(|| whole_pages(slices))?;
+    pub(in crate::heap) fn take_resident(&self, shape: Shape, trip: &Trip) -> Option<Taken> {
+        let slices = (!self.is_over_limit(trip)).then_some(shape.slices)?;
         // The run that is on show may be the shortest of its bin.
         let may_have =
             |shard: &Shard| shard.entry(&self.shards).on_show.load(Relaxed) >= slices - slices / 8;
         self.shards_from(trip.shard).filter(may_have).find_map(|shard| {
             self.with_keeper(shard, |keeper| {
-                let site = keeper.heap.find_resident(slices)?;
+                let site = shape.site(
+                    |slices| keeper.heap.find_resident(slices),
+                    |site| site.released_slices() == 0,
+                )?;
                 keeper.retention.note_taken(slices, 0, trip.now);
                 // SAFETY: the site was just found.
                 Some(unsafe { keeper.heap.take(site) })
@@ -48,15 +85,23 @@ impl Pages {
     /// A run from anywhere, a new chunk included.
     pub(in crate::heap) fn take_any(
         &self,
-        slices: usize,
+        shape: Shape,
         density: Density,
         trip: &Trip,
     ) -> Option<Taken> {
-        let slices = trip.may_grow.get().then(|| whole_pages(slices))?;
-        let attempt = |shard| self.take_at(shard, density, trip, |heap| heap.find(slices));
+        trip.may_grow.get().then_some(())?;
+        let bytes = shape.slices * SLICE.bytes();
+        let is_tried = density == Density::Unknown && bytes < LONG && os::huge_pages::are_allowed();
+        let density = if is_tried { huge_pages::judge_buffers(bytes) } else { density };
+        let attempt = |shard| {
+            self.take_at(shard, density, trip, |heap| {
+                shape.site(|slices| heap.find(slices), |_| true)
+            })
+        };
         loop {
             match attempt(trip.shard) {
-                Err(Refusal::NoRoom) if self.grow(trip.shard, slices, trip).is_some() => {}
+                Err(Refusal::NoRoom)
+                    if self.grow(trip.shard, (shape.slices, shape.padded()), trip).is_some() => {}
                 Err(Refusal::NoRoom) => {
                     return self.shards_from(trip.shard).find_map(|shard| attempt(shard).ok());
                 }

@@ -77,6 +77,19 @@ pub(crate) fn advise(_memory: NonNull<[u8]>, _wanted: bool) {
     }
 }
 
+/// How many page faults the calling thread has taken, wrapping. Zero if that is not known.
+pub(crate) fn faults() -> usize {
+    // SAFETY: all zeros is a valid `rusage`, which the call fills in or leaves alone.
+    #[cfg(target_os = "linux")]
+    return super::call(|| unsafe {
+        let mut usage: libc::rusage = core::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage);
+        usage.ru_minflt as usize
+    });
+    #[cfg(not(target_os = "linux"))]
+    0
+}
+
 /// Asks for huge pages under a block of glibc's, if that has a mapping of its own.
 ///
 /// Advice on less than the whole mapping would split it and so defeat `mremap`, and advice on

@@ -109,7 +109,7 @@ pub fn processors() -> usize {
     remembered(&PROCESSORS, platform::processors)
 }
 
-/// The most address space that the process may have.
+/// The most address space that the process may have, or may have open. `usize::MAX` for no limit.
 pub(crate) fn address_space() -> usize {
     call(platform::address_space)
 }

@@ -158,7 +158,7 @@ impl<'a> Model<'a> {
             return None;
         };
         // A shrink may pass the heap's limit. So may a resize that needs shorter fenceposts.
-        if new.size() < old.size() || new.align() < old.align() {
+        if new.size() <= old.size() || new.align() < old.align() {
             self.most_held = self.most_held.max(self.charged_bytes());
         }
         // SAFETY: a resized block keeps this much.
@@ -221,12 +221,18 @@ impl<'a> Model<'a> {
         let (slice, mut large_blocks) = (self.form.slice(), 0);
         for block in &self.blocks {
             let padded = block.layout.pad_to_align().size();
-            let is_large = padded > (64 * slice).min(256 << 10) || block.layout.align() > slice;
+            // The heap's classes from 4 KiB up have twins that are a cache line longer.
+            let is_heap = family == Family::ProcessWide;
+            let twin = if is_heap && block.layout.align() <= 64 { 64 } else { 0 };
+            let is_large = padded > (64 * slice).min(256 << 10) + twin
+                || block.layout.align() > slice && !is_heap;
             if block.pooled && is_large && family != Family::Fixed {
-                live_bytes += block.layout.size().next_multiple_of(slice);
+                live_bytes += block.layout.size().next_multiple_of(slice.min(4096));
                 (live_blocks, large_blocks) = (live_blocks + 1, large_blocks + 1);
             } else if block.pooled {
-                let class = class_sizes.iter().find(|&&size| size >= padded);
+                let class = class_sizes.iter().find(|&&size| {
+                    size >= padded && (!is_heap || size < 4096 || size % 512 == twin)
+                });
                 // A debugging form's block may be large for its fenceposts alone.
                 live_bytes += class
                     .or(class_sizes.last())
