@@ -162,10 +162,14 @@ impl Scheduler {
     }
 
     fn stall_at_random(&mut self) {
-        let steps =
-            if self.rng.one_in(4) { LONGEST_TURN } else { self.rng.usize(1..self.stall_steps) };
+        let steps = self.rng.usize(1..self.stall_steps);
         let preemptions = self.rng.u64(1..=self.stall_preemptions);
-        self.stall(steps, preemptions);
+        // Some stalls are long enough for whole actions of other threads.
+        match self.rng.u8(..8) {
+            0 | 1 => self.stall(LONGEST_TURN, 16 * preemptions),
+            2 => self.stall(LONGEST_TURN, preemptions),
+            _ => self.stall(steps, preemptions),
+        }
     }
 
     /// Puts off the running thread's next action by a stall, so that it tends to begin while another
