@@ -32,13 +32,15 @@ struct Session {
     total: u64,
 }
 
-/// The reply is leaked, so that it can be passed around as a plain slice until the next reset.
-fn reply<'pool>(session: &Session, pool: &'pool RcPool) -> &'pool [u64] {
-    let mut digits = Vec::new_in(pool);
-    let quotients = std::iter::successors(Some(session.total), |&n| (n >= 10).then_some(n / 10));
-    digits.extend(quotients.map(|n| n % 10));
-    digits.reverse();
-    digits.leak()
+/// It is in the pool, and so can be passed around as a plain reference until the next reset.
+struct Reply<'pool> {
+    user: &'pool str,
+    total: u64,
+}
+
+fn reply<'pool>(user: &[u8], session: &Session, pool: &'pool RcPool) -> &'pool Reply<'pool> {
+    let user = pool.alloc_str(&String::from_utf8_lossy(user));
+    pool.alloc_value(Reply { user, total: session.total })
 }
 
 fn main() -> Result<(), PoolError> {
@@ -60,7 +62,8 @@ fn main() -> Result<(), PoolError> {
                     None => println!("too many sessions"),
                     Some(mut session) => {
                         session.total += request.amounts.iter().sum::<u64>();
-                        println!("total {:?}", reply(&session, &scratch));
+                        let Reply { user, total } = reply(&request.user, &session, &scratch);
+                        println!("{user} has {total}");
                         open.insert(request.user.to_vec(), session);
                     }
                 }

@@ -1,4 +1,7 @@
 //! Models of the real lock-free `FixedPool`, in every order that loom can find. Run by `.ci/loom`.
+//!
+//! Here the pool has two stripes and not four, and threads start on them in turn and not all on the
+//! first. That hides nothing but which stripe a thread prefers, and how long the walk over them is.
 
 #![cfg(blockpool_loom)]
 
@@ -162,6 +165,44 @@ fn racing_first_requests_share_the_first_chunk() {
         cycle(&model);
         other.join().unwrap();
         assert_eq!(model.pool.capacity(), 2);
+        model.assert_none_is_lost();
+    });
+}
+
+/// The other thread frees a block before it takes one, so at every moment one is free. In some
+/// orders, that one is never on the stripe that is being looked at, through two whole rounds.
+#[test]
+fn a_pool_is_not_exhausted_while_its_free_block_changes_stripes() {
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound = Some(6);
+    builder.check(|| {
+        let model = Model::new(2, false);
+        let [free, mut held] = [(); 2].map(|()| model.take().unwrap());
+        LockFree::use_stripe(1);
+        model.give(free);
+        let taker = model.spawn(|model| {
+            LockFree::use_stripe(0);
+            assert!(model.take().is_some(), "exhausted while a block was free");
+        });
+        for stripe in [0, 1, 0] {
+            LockFree::use_stripe(stripe);
+            model.give(held);
+            LockFree::use_stripe(1 - stripe);
+            held = model.take().unwrap();
+        }
+        taker.join().unwrap();
+        assert!(model.take().is_none());
+    });
+}
+
+#[test]
+fn a_thread_takes_a_later_chunk_s_block_from_another_stripe() {
+    check(|| {
+        let model = Model::new(1, true);
+        model.take().unwrap();
+        let other = model.spawn(|model| model.give(model.take().unwrap()));
+        model.take().unwrap();
+        other.join().unwrap();
         model.assert_none_is_lost();
     });
 }

@@ -2,7 +2,7 @@
 
 use crate::pool::Exclusion;
 use crate::pool::backing::Backing;
-use crate::pool::{ClassedPool, FixedPool, Threading};
+use crate::pool::{ClassedPool, FixedPool, Threading, TypedPool};
 use crate::report::{Findings, OnMisuse, Stats};
 
 /// The methods that all of this crate's allocators share, for code that is generic over them. The
@@ -88,6 +88,7 @@ macro_rules! impl_inspect {
 }
 
 impl_inspect!([P: Threading, B: Backing] FixedPool<P, B>, Self);
+impl_inspect!([T, P: Threading, B: Backing] TypedPool<T, P, B>, Self);
 impl_inspect!([P: Exclusion, B: Backing] ClassedPool<P, B>, Self);
 #[cfg(feature = "std")]
 impl_inspect!([] crate::heap::PoolAlloc, Self);

@@ -19,6 +19,7 @@ mod sampling;
 mod state;
 mod table;
 mod tracking;
+mod values;
 
 pub use debugging::Debugging;
 pub use forms::{DebugAlloc, DebugFixedPool, DebugPool, DebugSyncPool};

@@ -13,6 +13,8 @@ mod owned;
 mod recording;
 mod typed;
 
+#[cfg(feature = "std")]
+pub(crate) use classed::value_methods;
 pub use classed::{ClassedPool, Pool, PoolOptions, SyncPool};
 pub use error::{Exhausted, PoolError};
 pub(crate) use exclusion::Exclusion;

@@ -7,6 +7,8 @@
 //! neighbouring slices fill a page, which is their first *plane*, and longer bitmaps go on in the pages
 //! after it. So only the pages of bitmaps that some span needs are ever touched.
 
+mod owned;
+
 #[cfg(feature = "std")]
 use crate::memory::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 use core::cell::Cell;

@@ -221,3 +221,21 @@ fn a_static_pool_can_back_another() {
     drop(inner);
     assert_eq!((OUTER.stats().live_blocks, OUTER.stats().rejected_frees), (0, 0));
 }
+
+#[test]
+fn twenty_strings_of_as_many_classes_fit_in_32_kib_after_a_small_first_chunk() {
+    for first in [0, KIB, 4 * KIB, 8 * KIB, 16 * KIB, 32 * KIB] {
+        let pool = Pool::with_options(PoolOptions::new().first_chunk(first));
+        let lengths = (8..=128).step_by(8).chain([144, 160, 176, 192]);
+        lengths.for_each(|len| _ = pool.alloc_str(&"x".repeat(len)));
+        let stats = pool.stats();
+        assert!(stats.classes().count() == 20 && stats.reserved_bytes <= 32 * KIB, "{stats}");
+        let page = pool.allocate(layout(100, 4096)).unwrap().cast::<u8>().as_ptr();
+        assert!(pool.owns(page) && page.addr().is_multiple_of(4096));
+    }
+}
+
+#[test]
+fn a_pool_is_about_as_large_as_the_manual_says() {
+    assert!(size_of::<SyncPool>() < 7 * KIB + 512);
+}

@@ -283,3 +283,16 @@ fn a_pool_can_move_into_code_that_may_unwind() {
     let pool: FixedPool = FixedPool::new(Layout::new::<u64>(), 8).unwrap();
     assert_eq!(std::panic::catch_unwind(move || pool.capacity()).unwrap(), 8);
 }
+
+#[test]
+fn a_lock_free_pool_has_a_link_for_each_block_whatever_the_count() {
+    for count in (1..70).chain([255, 256, 257, 511, 513, 1000]) {
+        let pool = FixedPool::<LockFree>::lazy(FixedOptions::new(BLOCK, count));
+        let blocks = take(&pool, count);
+        // SAFETY: the blocks are live.
+        unsafe { give(&pool, &blocks) };
+        assert!(take(&pool, count).iter().eq(blocks.iter().rev()), "{count}");
+        assert!(pool.metadata_bytes() <= size_of_val(&pool) + 40 + 300 + 4 * count);
+        assert!(size_of_val(&pool) <= 192);
+    }
+}

@@ -21,6 +21,7 @@ macro_rules! for_policies {
 }
 
 mod backings;
+mod capacity;
 mod classed;
 mod collections;
 mod fixed;
@@ -35,3 +36,4 @@ mod shared;
 mod stats;
 mod twins;
 mod typed;
+mod values;

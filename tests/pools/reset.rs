@@ -196,3 +196,69 @@ fn a_debugging_reset_reports_damage_and_catches_stale_pointers() {
     pool.reset();
     assert_eq!(seen(), [MisuseKind::DoubleFree, MisuseKind::WriteAfterFree]);
 }
+
+/// Leaks a block of each of twenty sizes, three times over, and returns them.
+fn short_request(pool: &impl Allocator) -> Vec<(NonNull<u8>, Layout)> {
+    let layouts = (0..60).map(|nth| layout(8 + nth % 20 * 10, 8));
+    layouts.map(|own| (pool.allocate(own).unwrap().cast(), own)).collect()
+}
+
+#[test]
+fn each_size_starts_again_where_it_was_whatever_the_order() {
+    let roomy = PoolOptions::new().first_chunk(1 << 20);
+    for options in [roomy, roomy.limit(4 << 20)] {
+        let mut pool = Pool::with_options(options);
+        let first = short_request(&pool);
+        for extra in [8, 300_000] {
+            pool.allocate(layout(extra, 8)).unwrap();
+            pool.reset();
+            let (block, own) = first[19];
+            assert_eq!(pool.allocate(own).unwrap().cast(), block);
+            assert_eq!((pool.stats().live_blocks, pool.audit()), (1, Ok(())));
+            pool.reset();
+        }
+    }
+}
+
+#[test]
+fn a_stale_pointer_is_not_allocated_until_its_own_block_is_used_again() {
+    static SEEN: Mutex<Vec<MisuseKind>> = Mutex::new(Vec::new());
+    let mut pool = Pool::new();
+    pool.set_on_misuse(OnMisuse::Call(|report| SEEN.lock().unwrap().push(report.kind)));
+    let stale = short_request(&pool);
+    pool.reset();
+    stale[..20].iter().for_each(|&(_, own)| _ = pool.allocate(own).unwrap());
+    for &(block, own) in &stale[40..] {
+        // SAFETY: a pointer to pool memory that holds no block is always rejected.
+        unsafe {
+            pool.deallocate(block, own);
+            pool.deallocate(block, layout(1000, 8));
+            pool.deallocate(block.add(4), layout(own.size(), 4));
+            assert!(pool.grow(block, own, layout(own.size() + 1, 8)).is_err());
+        }
+    }
+    assert_eq!(*SEEN.lock().unwrap(), [MisuseKind::NotAllocated; 4 * 20]);
+    assert_eq!((pool.stats().live_blocks, pool.audit()), (20, Ok(())));
+}
+
+#[test]
+fn what_a_reset_keeps_makes_way_for_other_sizes_and_for_trim() {
+    let spy = Spy::default();
+    let mut pool = Pool::with_options_in(PoolOptions::new().first_chunk(128 << 10), &spy);
+    short_request(&pool);
+    pool.reset();
+    pool.allocate(layout(96 << 10, 8)).unwrap();
+    assert_eq!(spy.calls(), 1);
+    pool.reset();
+    assert_eq!((pool.trim(), spy.held()), (128 << 10, 0));
+}
+
+#[test]
+fn a_bounded_pool_that_was_short_of_room_keeps_nothing_in_the_way() {
+    let mut memory = vec![MaybeUninit::uninit(); 1 << 20];
+    let mut pool = Pool::new_in(Buffer::new(&mut memory));
+    for sizes in [[500_000, 8], [8, 900_000]] {
+        sizes.into_iter().for_each(|size| _ = pool.allocate(layout(size, 8)).unwrap());
+        pool.reset();
+    }
+}

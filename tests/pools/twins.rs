@@ -1,6 +1,6 @@
 //! The same valid operations on a plain pool and on its debugging and sampled forms.
 //!
-//! The debugging form must never report anything, and may refuse a request only for the room that
+//! The debugging form must report nothing but stale frees, and may refuse a request only for the room that
 //! its fenceposts take: never because of the freed blocks that it is watching. `PROPTEST_CASES`
 //! makes the run longer.
 
@@ -9,9 +9,9 @@ use std::ptr::NonNull;
 
 use allocator_api2::alloc::Allocator;
 use blockpool::{
-    DebugAlloc, DebugFixedPool, DebugOptions, DebugPool, DebugSyncPool, FixedOptions, FixedPool,
-    Inspect, Local, LockFree, Locked, OnMisuse, Pool, PoolAlloc, PoolOptions, Stats, SyncPool,
-    Threading,
+    DebugAlloc, DebugFixedPool, DebugOptions, DebugPool, DebugSyncPool, Exhausted, FixedOptions,
+    FixedPool, Inspect, Local, LockFree, Locked, OnMisuse, Pool, PoolAlloc, PoolOptions, Stats,
+    SyncPool, Threading,
 };
 use proptest::prelude::*;
 use proptest::test_runner::{RngSeed, TestRunner};
@@ -20,14 +20,18 @@ use crate::support::spy::Spy;
 use crate::support::{child, layout};
 
 const FULL: DebugOptions = DebugOptions::new().on_misuse(OnMisuse::Count);
-const CHECKS: [DebugOptions; 3] = [FULL, FULL.quarantine(0), FULL.sample_one_in(3)];
+/// Each with whether it samples.
+const CHECKS: [(DebugOptions, bool); 3] =
+    [(FULL, false), (FULL.quarantine(0), false), (FULL.sample_one_in(3), true)];
 
 #[derive(Clone, Copy, Debug)]
 enum Op {
     Allocate(Layout),
     Resize(usize, Layout),
     Free(usize),
+    Store(usize),
     FreeAll,
+    Trim,
     Reset,
 }
 
@@ -40,7 +44,9 @@ fn for_sequences(test: impl Fn(&[Op])) {
         20 => (0..1000usize, any_layout).prop_map(|(pick, new)| Op::Resize(pick, new)),
         25 => (0..1000usize).prop_map(Op::Free),
         2 => Just(Op::FreeAll),
-        1 => Just(Op::Reset),
+        5 => (1..3000usize).prop_map(Op::Store),
+        2 => Just(Op::Trim),
+        2 => Just(Op::Reset),
     ];
     let mut runner = TestRunner::new(ProptestConfig {
         cases: std::env::var("PROPTEST_CASES").map_or(16, |cases| cases.parse().unwrap()),
@@ -61,16 +67,25 @@ trait Subject: Allocator + Inspect {
         false
     }
 
+    /// Copies the bytes into the pool, if it has the method and the room.
+    fn try_store(&self, _bytes: &[u8]) -> Option<Result<NonNull<u8>, Exhausted>> {
+        None
+    }
+
     fn stats_after_trim(&mut self) -> Stats;
 }
 
 macro_rules! subjects {
-    ($([$($generics:tt)*] $type:ty $(, $reset:ident)?;)*) => {$(
+    ($([$($generics:tt)*] $type:ty $(, $reset:ident $(, $store:ident)?)?;)*) => {$(
         impl<$($generics)*> Subject for $type {
             $(fn try_reset(&mut self) -> bool {
                 self.$reset();
                 true
-            })?
+            }
+
+            $(fn try_store(&self, bytes: &[u8]) -> Option<Result<NonNull<u8>, Exhausted>> {
+                Some(self.$store(bytes).map(|copy| NonNull::from(copy).cast()))
+            })?)?
 
             fn stats_after_trim(&mut self) -> Stats {
                 self.trim();
@@ -83,10 +98,10 @@ macro_rules! subjects {
 subjects! {
     [] PoolAlloc;
     [] DebugAlloc;
-    [] Pool<&Spy>, reset;
-    [] SyncPool<&Spy>, reset;
-    [] DebugPool<&Spy>, reset;
-    [] DebugSyncPool<&Spy>, reset;
+    [] Pool<&Spy>, reset, try_alloc_slice;
+    [] SyncPool<&Spy>, reset, try_alloc_slice;
+    [] DebugPool<&Spy>, reset, try_alloc_slice;
+    [] DebugSyncPool<&Spy>, reset, try_alloc_slice;
     [P: Threading] FixedPool<P, &Spy>, reset;
     [P: Threading] DebugFixedPool<P, &Spy>, reset;
 }
@@ -100,13 +115,16 @@ struct Live {
 }
 
 impl Live {
-    fn free(self, pool: &dyn Subject) {
+    fn verify(&self) {
         // SAFETY: the struct's invariant.
-        unsafe {
-            let ends = [0, self.layout.size() - 1].map(|offset| self.start.add(offset).read());
-            assert_eq!(ends, [self.mark; 2]);
-            pool.deallocate(self.start, self.layout);
-        }
+        let ends = [0, self.layout.size() - 1].map(|at| unsafe { self.start.add(at).read() });
+        assert_eq!(ends, [self.mark; 2]);
+    }
+
+    fn free(self, pool: &dyn Subject) {
+        self.verify();
+        // SAFETY: the struct's invariant.
+        unsafe { pool.deallocate(self.start, self.layout) };
     }
 }
 
@@ -130,12 +148,17 @@ fn request(pool: &dyn Subject, old: Option<Live>, new: Layout, mark: u8) -> Opti
 /// Runs the operations, and returns the steps that were refused. Each must be excused by what the
 /// pool holds after a trim, which is only what its live blocks need.
 fn run(
-    pool: &mut dyn Subject,
+    (pool, samples): (&mut dyn Subject, bool),
     ops: &[Op],
     is_excused: &dyn Fn(Layout, &Stats) -> bool,
 ) -> Vec<usize> {
     let (mut live, mut refused) = (Vec::<Live>::new(), Vec::new());
+    let (mut values, mut stale_frees) = (Vec::<Live>::new(), 0);
     for (step, &op) in ops.iter().enumerate() {
+        let pooled = live.iter().chain(&values).filter(|block| pool.owns(block.start.as_ptr()));
+        let stats = pool.stats();
+        assert_eq!((stats.live_blocks, stats.rejected_frees), (pooled.count(), stale_frees));
+        values.iter().for_each(Live::verify);
         let (old, new) = match op {
             Op::Allocate(new) => (None, new),
             Op::Resize(..) | Op::Free(_) if live.is_empty() => continue,
@@ -144,8 +167,28 @@ fn run(
                 live.swap_remove(pick % live.len()).free(pool);
                 continue;
             }
+            Op::Store(size) => {
+                let (layout, mark) = (layout(size, 1), step as u8);
+                match pool.try_store(&vec![mark; size]) {
+                    Some(Ok(start)) => values.push(Live { start, layout, mark }),
+                    Some(Err(Exhausted)) => assert!(is_excused(layout, &pool.stats_after_trim())),
+                    None => {}
+                }
+                continue;
+            }
+            Op::Trim => {
+                pool.stats_after_trim();
+                continue;
+            }
             Op::Reset if pool.try_reset() => {
-                live.clear();
+                for stale in live.drain(..).chain(values.drain(..)) {
+                    // A sampled pool knows only some of its blocks.
+                    if !samples && pool.owns(stale.start.as_ptr()) {
+                        // SAFETY: a pointer to pool memory that holds no block is always rejected.
+                        unsafe { pool.deallocate(stale.start, stale.layout) };
+                        stale_frees += 1;
+                    }
+                }
                 continue;
             }
             Op::Reset | Op::FreeAll => {
@@ -163,8 +206,9 @@ fn run(
     }
     pool.check_fenceposts().and(pool.check_free_space()).unwrap();
     live.into_iter().for_each(|block| block.free(pool));
+    assert!(values.is_empty() || ((samples || pool.check_leaks().is_err()) && pool.try_reset()));
     pool.check_leaks().unwrap();
-    assert_eq!(pool.stats().rejected_frees, 0);
+    assert_eq!(pool.stats().rejected_frees, stale_frees);
     refused
 }
 
@@ -172,9 +216,9 @@ fn run(
 fn the_heap_s_forms_refuse_and_report_nothing() {
     child::isolated(|| {
         for_sequences(|ops| {
-            run(&mut PoolAlloc::new(), ops, &|_, _| false);
-            for checks in CHECKS {
-                run(&mut DebugAlloc::with_options(checks), ops, &|_, _| false);
+            run((&mut PoolAlloc::new(), false), ops, &|_, _| false);
+            for (checks, samples) in CHECKS {
+                run((&mut DebugAlloc::with_options(checks), samples), ops, &|_, _| false);
             }
         });
     });
@@ -197,13 +241,27 @@ fn a_classed_pool_s_forms_refuse_only_what_their_limit_has_no_room_for() {
                 lacks_room((new.size() + fenceposts).next_multiple_of(align), stats)
             };
             let (options, spy) = (PoolOptions::new().limit(limit), &Spy::default());
+            run((&mut Pool::with_options_in(options, spy), false), ops, &plain);
+            run((&mut SyncPool::with_options_in(options, spy), false), ops, &plain);
+            // The two have the same classes only for multiples of 16.
+            let even = |new: Layout| layout(new.size().next_multiple_of(16), new.align());
+            let even = Vec::from_iter(ops.iter().map(|&op| match op {
+                Op::Allocate(new) => Op::Allocate(even(new)),
+                Op::Resize(pick, new) => Op::Resize(pick, even(new)),
+                Op::Store(size) => Op::Store(size.next_multiple_of(16)),
+                other => other,
+            }));
             assert_eq!(
-                run(&mut Pool::with_options_in(options, spy), ops, &plain),
-                run(&mut SyncPool::with_options_in(options, spy), ops, &plain),
+                run((&mut Pool::with_options_in(options, spy), false), &even, &plain),
+                run((&mut SyncPool::with_options_in(options, spy), false), &even, &plain),
             );
-            for checks in CHECKS {
-                run(&mut DebugPool::with_options_in(options, checks, spy), ops, &fenced);
-                run(&mut DebugSyncPool::with_options_in(options, checks, spy), ops, &fenced);
+            for (checks, samples) in CHECKS {
+                run((&mut DebugPool::with_options_in(options, checks, spy), samples), ops, &fenced);
+                run(
+                    (&mut DebugSyncPool::with_options_in(options, checks, spy), samples),
+                    ops,
+                    &fenced,
+                );
             }
         }
     });
@@ -217,9 +275,13 @@ fn a_fixed_pool_s_forms_refuse_only_when_every_block_is_live() {
         let is_full = |new: Layout, stats: &Stats| {
             new.size() <= block.size() && new.align() <= block.align() && stats.live_blocks == 8
         };
-        run(&mut FixedPool::<P, _>::lazy_in(options, spy), ops, &is_full);
-        for checks in CHECKS {
-            run(&mut DebugFixedPool::<P, _>::lazy_in(options, checks, spy), ops, &is_full);
+        run((&mut FixedPool::<P, _>::lazy_in(options, spy), false), ops, &is_full);
+        for (checks, samples) in CHECKS {
+            run(
+                (&mut DebugFixedPool::<P, _>::lazy_in(options, checks, spy), samples),
+                ops,
+                &is_full,
+            );
         }
     }
     for_sequences(|ops| {

@@ -10,7 +10,9 @@ use std::sync::MutexGuard;
 use std::{ptr, thread};
 
 use blockpool::backing::Buffer;
-use blockpool::{FixedOptions, LockFree, Locked, PoolError, Threading, TypedBox, TypedPool};
+use blockpool::{
+    FixedOptions, Inspect, LockFree, Locked, MisuseKind, PoolError, Threading, TypedBox, TypedPool,
+};
 
 use crate::support::layout;
 use crate::support::spy::Spy;
@@ -158,4 +160,47 @@ fn boxes_cross_threads_and_have_the_traits_of_a_box() {
         assert!(boxes.iter().map(|boxed| boxed.get()).eq(0..1000));
     }
     assert_eq!((POOL.capacity(), POOL.stats().live_blocks), (4096, 0));
+}
+
+#[test]
+fn a_growing_pool_needs_no_options_and_holds_any_type() {
+    fn fill<T: Clone>(pool: TypedPool<T, impl Threading>, value: T) {
+        assert_eq!(pool.capacity(), 0);
+        let first = pool.alloc(value.clone());
+        assert!(pool.stats().reserved_bytes <= size_of::<T>() + 8192, "{}", pool.stats());
+        let others: Vec<_> = (0..2000).map(|_| pool.alloc(value.clone())).collect();
+        assert!((2001..=4096).contains(&pool.capacity()));
+        drop((first, others));
+    }
+    fill(TypedPool::growing(), ());
+    fill(TypedPool::growing(), 7u8);
+    fill(TypedPool::growing(), [7u8; 5000]);
+    fill(TypedPool::<_, LockFree>::default(), String::new());
+}
+
+#[test]
+fn generic_code_finds_a_forgotten_box() {
+    fn leaks(pool: &impl Inspect) -> Result<(), MisuseKind> {
+        pool.check_fenceposts().and(pool.check_free_space()).unwrap();
+        pool.check_leaks().map_err(|findings| findings[0].kind)
+    }
+    let mut pool = TypedPool::growing();
+    drop(pool.alloc(1));
+    assert_eq!(leaks(&pool), Ok(()));
+    mem::forget(pool.alloc(2));
+    assert_eq!(leaks(&pool), Err(MisuseKind::Leak));
+    pool.reset();
+    assert!(pool.check_leaks().is_ok());
+}
+
+#[test]
+fn a_large_pool_starts_afresh_when_its_last_box_is_dropped() {
+    let pool = TypedPool::growing();
+    let round = || {
+        let boxes: Vec<_> = (0..10_000).map(|n| pool.alloc(n)).collect();
+        assert_eq!(pool.stats().live_blocks, 10_000);
+        Vec::from_iter(boxes.iter().map(|boxed| ptr::from_ref::<u64>(boxed)))
+    };
+    assert!(round() == round());
+    assert_eq!(pool.stats().live_blocks, 0);
 }

@@ -29,8 +29,22 @@ pub use buffer::Buffer;
 ///
 /// A [`GlobalAlloc`] of your own is passed by reference, because that trait does not promise that
 /// blocks stay valid when their allocator moves, and pools do move.
+///
+/// A handle, like any other `Allocator`, needs the wrapper for a version of that trait:
+///
+/// ```compile_fail,E0277
+/// let child = blockpool::Pool::new_in(blockpool::RcPool::new());
+/// ```
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot back a pool as it is",
+    label = "not a `blockpool::backing::Backing`",
+    note = "wrap a handle such as `RcPool`, or any other `Allocator`, in `blockpool::backing::Allocator02(..)`, \
+            or in `Allocator03`, `Allocator04` or `CoreAllocator` for another version of that trait",
+    note = "pass a `GlobalAlloc`, a `Pool` or a `DebugPool` by reference, and bytes in a `blockpool::backing::Buffer`"
+)]
 pub trait Backing: sealed::Source {}
 
+#[diagnostic::do_not_recommend]
 impl<T: sealed::Source> Backing for T {}
 
 pub(crate) mod sealed {

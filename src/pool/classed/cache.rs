@@ -5,6 +5,7 @@
 
 use core::cell::Cell;
 use core::mem::MaybeUninit;
+use core::ptr::{self, NonNull};
 
 use crate::block::{Block, SizeClass};
 use crate::pool::free_list::FreeList;
@@ -14,27 +15,35 @@ const LIST_BYTES: usize = 128 << 10;
 
 /// The most blocks that move between a cache and the spans at once.
 pub(super) const BATCH: usize = 128;
-const FIRST_BATCH: u8 = 6;
 
-/// Invariant: `list` has `len` free blocks of the class, unless a dangling write has damaged it.
+/// A class's freed blocks, and then the *untouched* ones at the end of its open span.
+///
+/// Invariants: `list` has `len` free blocks of the class, unless a dangling write has damaged it.
+/// `span_blocks` is zero, or the number of blocks in the open span, of which the last ends at
+/// `span_end`. The cache owns the last `untouched` of those.
 pub(super) struct Cache {
     list: FreeList,
-    len: Cell<u32>,
-    /// Zero until the class is first freed.
+    span_end: Cell<*mut u8>,
+    untouched: Cell<u16>,
+    span_blocks: Cell<u16>,
+    len: Cell<u16>,
+    /// Zero until the class has had a span.
     room: Cell<u16>,
-    batch: Cell<u8>,
 }
 
 impl Cache {
     pub(super) const fn new() -> Self {
         Self {
             list: FreeList::new(),
+            span_end: Cell::new(ptr::null_mut()),
+            untouched: Cell::new(0),
+            span_blocks: Cell::new(0),
             len: Cell::new(0),
             room: Cell::new(0),
-            batch: Cell::new(FIRST_BATCH),
         }
     }
 
+    #[inline]
     pub(super) fn len(&self) -> usize {
         self.len.get() as usize
     }
@@ -44,29 +53,24 @@ impl Cache {
         self.list.newest()
     }
 
+    /// `class` is the cache's, here and below.
     #[inline(always)]
-    pub(super) fn pop(&self) -> Option<Block> {
-        self.list.pop().inspect(|_| self.len.update(|len| len.wrapping_sub(1)))
+    pub(super) fn pop(&self, class: SizeClass) -> Option<Block> {
+        if let Some(block) = self.list.pop() {
+            self.len.update(|len| len.wrapping_sub(1));
+            return Some(block);
+        }
+        let untouched = self.untouched.get();
+        self.untouched.set(untouched.checked_sub(1)?);
+        // SAFETY: the open span has so many blocks before its end.
+        Some(Block::new(unsafe {
+            NonNull::new_unchecked(self.span_end.get().sub(usize::from(untouched) * class.size()))
+        }))
     }
 
     #[inline(always)]
     pub(super) fn is_full(&self) -> bool {
-        self.len.get() >= self.room.get().into()
-    }
-
-    /// Opens the cache, and says how many blocks should leave it before the next comes in.
-    pub(super) fn excess(&self, class: SizeClass) -> usize {
-        self.room.set((LIST_BYTES / class.size()).max(2) as u16);
-        if self.is_full() { self.len().div_ceil(2) } else { 0 }
-    }
-
-    /// How many blocks to refill with. It starts small, since a class may be used only a few times
-    /// before the next reset.
-    #[inline]
-    pub(super) fn next_batch(&self) -> usize {
-        let batch = self.batch.get();
-        self.batch.set(batch.saturating_mul(6).min(BATCH as u8));
-        batch.into()
+        self.len.get() >= self.room.get()
     }
 
     /// Pops blocks into `places` while `is_sound` says so of each, and returns how many.
@@ -83,7 +87,7 @@ impl Cache {
             place.write(block);
             count += 1;
         }
-        self.len.update(|len| len.wrapping_sub(count as u32));
+        self.len.update(|len| len.wrapping_sub(count as u16));
         count
     }
 
@@ -93,7 +97,7 @@ impl Cache {
     pub(super) unsafe fn push_all(&self, blocks: &[Block]) {
         // SAFETY: passed on to the caller.
         blocks.iter().for_each(|&block| unsafe { self.list.push(block) });
-        self.len.update(|len| len.wrapping_add(blocks.len() as u32));
+        self.len.update(|len| len.wrapping_add(blocks.len() as u16));
     }
 
     /// # Safety
@@ -110,11 +114,65 @@ impl Cache {
     pub(super) fn abandon(&self) {
         self.list.take();
         self.len.set(0);
-        self.batch.set(FIRST_BATCH);
     }
 
     #[cfg(feature = "__testing")]
     pub(super) fn walk(&self, visit: impl FnMut(Block) -> bool) {
         self.list.walk(visit);
+    }
+}
+
+/// The open span.
+impl Cache {
+    /// # Safety
+    /// The cache has no open span, and the caller gives it one that has so many blocks.
+    #[inline]
+    pub(super) unsafe fn open(&self, start: NonNull<u8>, blocks: usize, class: SizeClass) {
+        // SAFETY: this is the end of the span's last block.
+        self.span_end.set(unsafe { start.add(blocks * class.size()) }.as_ptr());
+        self.span_blocks.set(blocks as u16);
+        self.untouched.set(blocks as u16);
+        self.room.set((LIST_BYTES as u32 / class.size() as u32).max(2) as u16);
+    }
+
+    #[inline]
+    pub(super) fn close(&self) {
+        self.span_blocks.set(0);
+        self.untouched.set(0);
+    }
+
+    /// Lets go of the freed blocks, and makes all of the open span untouched.
+    #[inline]
+    pub(super) fn rewind(&self) {
+        self.abandon();
+        self.untouched.set(self.span_blocks.get());
+    }
+
+    #[inline]
+    pub(super) fn span_blocks(&self) -> usize {
+        self.span_blocks.get().into()
+    }
+
+    #[inline]
+    pub(super) fn span_start(&self, class: SizeClass) -> Option<usize> {
+        let bytes = self.span_blocks() * class.size();
+        (bytes > 0).then(|| self.span_end.get().addr() - bytes)
+    }
+
+    #[inline(always)]
+    pub(super) fn untouched(&self) -> usize {
+        self.untouched.get().into()
+    }
+
+    /// How many blocks the open span has handed out since it was opened or rewound.
+    #[inline]
+    pub(super) fn carved(&self) -> usize {
+        self.span_blocks() - self.untouched()
+    }
+
+    /// Whether `address` is in an untouched block. The span's tags pass those too.
+    #[inline(always)]
+    pub(super) fn is_untouched(&self, address: usize, class: SizeClass) -> bool {
+        !address.wrapping_sub(self.span_end.get().addr()) < self.untouched() * class.size()
     }
 }

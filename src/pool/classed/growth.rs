@@ -4,17 +4,18 @@ use core::alloc::Layout;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::ClassedPool;
-use super::shard::Shard;
-use crate::memory::{Growth, wait_for};
+use super::shard::{Shard, slices_for};
+use super::sizing::Sizing;
+use crate::memory::wait_for;
 use crate::pool::backing::Backing;
 use crate::pool::backing::sealed::Source;
 use crate::pool::exclusion::Exclusion;
-use crate::span::{Chunk, Geometry, Run, SliceSize};
+use crate::span::{Chunk, Fit, Run, SliceSize};
 
 impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
     /// Gives every chunk that holds no live block back to the backing, and returns how many bytes.
     pub fn trim(&self) -> usize {
-        self.flush();
+        self.ledger.watching(|faults| self.shard.with(|shard| shard.flush(faults)));
         let mut released = 0;
         // A buffer is of no use to anyone else while the pool has it.
         while self.backing.sole_chunk(1).is_none()
@@ -52,13 +53,11 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
     /// ```
     pub fn reset(&mut self) {
         let forwarded = self.backing.free_forwarded();
-        self.limit.refund(self.ledger.count_returned(forwarded));
+        if forwarded > 0 {
+            self.limit.refund(self.ledger.count_returned(forwarded));
+        }
         // SAFETY: the exclusive borrow ends every use of the blocks.
         self.shard.with(|shard| unsafe { shard.reset() });
-    }
-
-    pub(super) fn flush(&self) {
-        self.ledger.watching(|faults| self.shard.with(|shard| shard.flush(faults)));
     }
 
     #[inline]
@@ -66,19 +65,22 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
         self.options.slice(self.backing.sole_chunk(1))
     }
 
-    /// Asks for a chunk with room for `slices`. Whether the shard has grown, by this thread's doing
+    /// Asks for a chunk with room for a block. Whether the shard has grown, by this thread's doing
     /// or another's.
     #[cold]
-    pub(super) fn grow(&self, slices: usize) -> bool {
+    pub(super) fn grow(&self, fit: Fit, align: usize) -> bool {
+        let slices = slices_for(fit, align, self.slice());
         let reserved = self.shard.with(|shard| shard.pages.reserved_bytes());
         self.growers.fetch_add(1, Relaxed);
-        let whole = self.acquire(reserved, slices);
+        let whole = self.acquire(reserved, fit, slices);
         let unwanted = whole.filter(|&whole| {
             self.shard.with(|shard| {
-                let overtaken = shard.pages.find_resident(slices).is_some() && !shard.is_tight();
+                let overtaken = shard.has_run(slices) && !shard.is_tight();
                 if !overtaken {
                     // SAFETY: the chunk was just formatted, with the pool's slice size.
-                    unsafe { shard.add_chunk(whole) };
+                    unsafe {
+                        shard.add_chunk(whole, self.options.capacity(self.backing.sole_chunk(1)))
+                    };
                 }
                 overtaken
             })
@@ -96,31 +98,24 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
     }
 
     /// Gets and formats a chunk with room for `slices`, if the backing and the limit allow.
-    fn acquire(&self, reserved: usize, slices: usize) -> Option<Run> {
+    fn acquire(&self, reserved: usize, fit: Fit, slices: usize) -> Option<Run> {
         let slice = self.slice();
-        let mut least = Geometry::bytes_for(slices, slice);
-        let left = self.limit.room().unwrap_or(0);
-        let mut growth = self.options.growth_within(left, least);
-        if let Some(all) = self.backing.sole_chunk(slice.bytes()) {
-            // The first chunk is the only one, so it is as large as can be, whatever is asked now.
-            least = all.min(self.options.limit).min(Chunk::MAX_BYTES);
-            growth = Growth { largest: least, ..growth };
-        }
-        growth.candidates(reserved, least).find_map(|len| {
-            let geometry = Geometry::within(len, slice)?;
-            let len = geometry.len();
-            let layout = Layout::from_size_align(len, slice.bytes()).ok()?;
-            if !self.limit.charge(len) {
-                return None;
-            }
-            // SAFETY: the size is not zero.
-            let Some(start) = (unsafe { self.backing.acquire(layout) }) else {
-                self.limit.refund(len);
-                return None;
-            };
-            // SAFETY: the memory is ours, aligned, and whole slices of an allowed total.
-            Some(unsafe { Run::format_chunk(start, geometry, None, 0) })
-        })
+        Sizing::new(self.options, slice, self.backing.sole_chunk(slice.bytes()))
+            .candidates(reserved, self.limit.room().unwrap_or(0), (fit, slices))
+            .find_map(|geometry| {
+                let len = geometry.len();
+                let layout = Layout::from_size_align(len, slice.bytes()).ok()?;
+                if !self.limit.charge(len) {
+                    return None;
+                }
+                // SAFETY: the size is not zero.
+                let Some(start) = (unsafe { self.backing.acquire(layout) }) else {
+                    self.limit.refund(len);
+                    return None;
+                };
+                // SAFETY: the memory is ours, aligned, and whole slices of an allowed total.
+                Some(unsafe { Run::format_chunk(start, geometry, None, 0) })
+            })
     }
 
     /// # Safety

@@ -1,16 +1,21 @@
 //! `Pool` and `SyncPool`.
 
 mod cache;
+mod classes;
 mod growth;
 mod options;
 mod routing;
 mod shard;
+mod sizing;
+mod values;
 
 use core::fmt;
 use core::sync::atomic::AtomicUsize;
 
 pub use options::PoolOptions;
 use shard::Shard;
+#[cfg(feature = "std")]
+pub(crate) use values::value_methods;
 
 use super::recording::Recording;
 use crate::memory::Limit;
@@ -67,7 +72,8 @@ pub type SyncPool<B = System> = ClassedPool<Locked, B>;
 /// then dangles at once.
 ///
 /// Dropping the pool releases every chunk, and with them any pooled block that was leaked. A leaked
-/// block that was forwarded stays allocated.
+/// block that was forwarded stays allocated, unless it is from [`alloc_value`](Self::alloc_value) or
+/// its kin.
 pub struct ClassedPool<P: Exclusion, B: Backing> {
     shard: Guarded<P, Shard>,
     options: PoolOptions,
@@ -106,9 +112,10 @@ impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
     }
 
     /// An empty pool over `backing`, with these options.
+    #[inline]
     pub const fn with_options_in(options: PoolOptions, backing: B) -> Self {
         Self {
-            shard: Guarded::new(Shard::new()),
+            shard: const { Guarded::new(Shard::new()) },
             options,
             limit: Limit::new(options.limit),
             growers: AtomicUsize::new(0),

@@ -2,13 +2,15 @@
 
 use core::alloc::Layout;
 
-use crate::block::Spacing;
+use crate::block::{SizeClass, Spacing};
 use crate::memory::Growth;
 use crate::pool::error::PoolError;
 use crate::span::{Chunk, Fit, Geometry, SliceSize};
 
 /// Larger requests go to the backing, unless that is a buffer.
 const LARGEST_POOLED: usize = 1 << 20;
+const USUAL_SLICE: usize = 4 << 10;
+const SMALL_FIRST_CHUNK: usize = 32 << 10;
 
 /// The settings of a [`Pool`](crate::Pool) or [`SyncPool`](crate::SyncPool).
 ///
@@ -33,6 +35,9 @@ impl PoolOptions {
     }
 
     /// The size of the first chunk, in bytes. Any chunk is made large enough for the request at hand.
+    ///
+    /// With 32 KiB or less, a pool that has no limit sets aside 1 KiB at first for each size in use,
+    /// and not 4 KiB. Its bookkeeping then takes 9% of each chunk, and not 3.5%.
     pub const fn first_chunk(mut self, bytes: usize) -> Self {
         self.growth.first = bytes;
         self
@@ -87,43 +92,50 @@ impl PoolOptions {
         if sole_chunk.is_some() {
             return Fit::of(layout, spacing, slice, usize::MAX);
         }
-        let largest = self.largest_pooled(slice);
-        Fit::of(layout, spacing, slice, largest).filter(|_| layout.align() <= slice.bytes())
+        let is_aligned = layout.align() <= self.largest_slice(None).bytes();
+        Fit::of(layout, spacing, slice, self.largest_pooled(slice)).filter(|_| is_aligned)
     }
 
-    /// Whether `fit` is sure to answer as it does with the default options.
+    /// Whether `fit` is sure to give its class to each layout that has a small one.
     #[inline(always)]
-    pub(super) fn pools_as_usual(&self) -> bool {
-        self.limit.min(self.growth.largest) >= 2 * LARGEST_POOLED
+    pub(super) fn pools_small_classes(&self) -> bool {
+        self.limit.min(self.growth.largest) >= 4 * SizeClass::SMALL_MAX
     }
 
     /// The largest block that a pool with a fallback serves itself: one that it has room for when
     /// it is empty.
     #[inline(always)]
-    fn largest_pooled(&self, slice: SliceSize) -> usize {
+    pub(super) fn largest_pooled(&self, slice: SliceSize) -> usize {
         let usual = LARGEST_POOLED.min(self.growth.largest / 2);
         if self.limit >= 2 * LARGEST_POOLED {
             return usual;
         }
-        let all = Geometry::within(self.limit, slice);
+        let all = Geometry::compact_within(self.limit, slice);
         all.map_or(0, |all| usual.min(all.len() - all.header_bytes()))
     }
 
-    /// The growth rule when `left` bytes remain under the limit, and a request needs `least`.
-    ///
-    /// A chunk stays while any block in it does, so it leaves most of the room to forwarded blocks.
-    /// It is a whole number of such requests, lest the end of each small chunk be wasted.
-    pub(super) fn growth_within(&self, left: usize, least: usize) -> Growth {
-        let share = (left / 4 / least * least).max(self.growth.first).min(left);
-        Growth { largest: self.growth.largest.min(share), ..self.growth }
+    /// The most that the pool can ever hold.
+    #[inline]
+    pub(super) fn capacity(&self, sole_chunk: Option<usize>) -> usize {
+        self.limit.min(sole_chunk.unwrap_or(usize::MAX))
     }
 
-    /// Each class in use takes at least a slice, so a pool that must stay small gets small ones.
+    /// The slice size that the pool's bounds allow, which is also the largest pooled alignment.
+    #[inline]
+    fn largest_slice(&self, sole_chunk: Option<usize>) -> SliceSize {
+        let bytes = USUAL_SLICE.min(self.capacity(sole_chunk) / 128).min(self.growth.largest / 16);
+        SliceSize::at_most(bytes)
+    }
+
+    /// Each class in use takes at least a slice, so a pool that must stay small gets small ones. So
+    /// does one that starts small, unless their larger headers would count against a bound.
     #[inline]
     pub(super) fn slice(&self, sole_chunk: Option<usize>) -> SliceSize {
-        const USUAL: usize = 4 << 10;
-        let capacity = self.limit.min(sole_chunk.unwrap_or(usize::MAX));
-        SliceSize::at_most(USUAL.min(capacity / 128).min(self.growth.largest / 16))
+        let largest = self.largest_slice(sole_chunk);
+        if self.growth.first <= SMALL_FIRST_CHUNK && self.capacity(sole_chunk) == usize::MAX {
+            return SliceSize::at_most(largest.bytes().min(USUAL_SLICE / 4));
+        }
+        largest
     }
 }
 

@@ -2,8 +2,8 @@
 
 use core::alloc::Layout;
 
-use super::shard::{Shard, slices_for};
-use super::{ClassedPool, PoolOptions};
+use super::ClassedPool;
+use super::shard::Shard;
 use crate::block::{Block, SizeClass, Spacing, annotate};
 use crate::memory::Limit;
 use crate::pool::backing::Backing;
@@ -43,11 +43,31 @@ unsafe impl<P: Exclusion, B: Backing> Cached for ClassedPool<P, B> {
 
 impl<P: Exclusion, B: Backing> ClassedPool<P, B> {
     /// Only a shared pool can be the global allocator.
-    const SPACING: Spacing = if P::SHARED { Spacing::Aligned } else { Spacing::Tight };
+    pub(super) const SPACING: Spacing = if P::SHARED { Spacing::Aligned } else { Spacing::Tight };
 
     #[inline(never)]
-    fn unusual_fit(&self, layout: Layout) -> Option<Fit> {
+    fn any_fit(&self, layout: Layout) -> Option<Fit> {
         self.options.fit(layout, Self::SPACING, self.backing.sole_chunk(1))
+    }
+
+    #[inline(never)]
+    fn run_bytes(&self, fit: Fit) -> usize {
+        fit.bytes(self.slice())
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn take_with_more_room(&self, fit: Fit, align: usize) -> Option<Block> {
+        let attempt = || self.shard.with(|shard| shard.take(fit, align));
+        // Cached blocks of other classes make way before the pool grows.
+        self.ledger.watching(|faults| self.shard.with(|shard| shard.make_way(faults)));
+        let mut block = if self.shard.with(Shard::is_tight) { None } else { attempt() };
+        let mut may_grow = true;
+        while block.is_none() && may_grow {
+            may_grow = self.grow(fit, align);
+            block = attempt();
+        }
+        block
     }
 
     /// # Safety
@@ -73,33 +93,29 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
 
     #[inline]
     fn class_of(&self, layout: Layout) -> Option<Fit> {
-        // With the usual options, all of the arithmetic folds away.
-        if self.backing.sole_chunk(1).is_none() && self.options.pools_as_usual() {
-            return PoolOptions::new().fit(layout, Self::SPACING, None);
+        // Nearly every pool has all the small classes, which spares it the arithmetic.
+        if let Some(class) = SizeClass::of(layout, Self::SPACING, SliceSize::MIN.bytes())
+            && class.size() <= SizeClass::SMALL_MAX
+            && self.options.pools_small_classes()
+        {
+            return Some(Fit::Class(class));
         }
-        self.unusual_fit(layout)
+        self.any_fit(layout)
     }
 
     #[inline(always)]
     fn block_size(&self, fit: Fit) -> usize {
-        fit.bytes(self.slice())
+        match fit {
+            Fit::Class(class) => class.size(),
+            Fit::Run(_) => self.run_bytes(fit),
+        }
     }
 
     #[inline]
     fn take(&self, fit: Fit, request: Request) -> Option<Served> {
         let align = request.layout.align();
-        let attempt = || self.shard.with(|shard| shard.take(fit, align));
-        let block = attempt().or_else(|| {
-            // Cached blocks of other classes make way before the pool grows.
-            self.flush();
-            let mut block = if self.shard.with(Shard::is_tight) { None } else { attempt() };
-            let mut may_grow = true;
-            while block.is_none() && may_grow {
-                may_grow = self.grow(slices_for(fit, align, self.slice()));
-                block = attempt();
-            }
-            block
-        });
+        let block = self.shard.with(|shard| shard.take(fit, align));
+        let block = block.or_else(|| self.take_with_more_room(fit, align));
         block.map(Served::from)
     }
 

@@ -38,6 +38,15 @@ impl Deref for FixedChunk {
     }
 }
 
+/// A chunk's place in its pool.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    /// The first, in a pool that cannot grow.
+    Only,
+    First,
+    Later,
+}
+
 /// Where the parts of a chunk go.
 pub(super) struct Plan {
     pub(super) layout: Layout,

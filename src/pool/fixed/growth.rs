@@ -3,7 +3,7 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::FixedPool;
-use super::chunks::{FixedChunk, Plan};
+use super::chunks::{FixedChunk, Plan, Role};
 use super::stack::{FreeStack, Threading};
 use crate::block::annotate;
 use crate::memory::{Growth, wait_for};
@@ -34,7 +34,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
         for ((chunk, count), vacant) in self.chunks.iter().zip(free_counts).zip(&mut vacant) {
             if !chunk.is_first() && count == chunk.carved.load(Relaxed) {
                 *vacant = Some(chunk);
-                self.free.forget(chunk, count);
+                self.free.forget(count);
             }
         }
         vacant.into_iter().flatten().for_each(|chunk| self.chunks.unlink(chunk));
@@ -64,8 +64,16 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
         Growth { first, factor, largest: usize::MAX }.next(total)
     }
 
+    pub(super) fn role(&self, is_first: bool) -> Role {
+        match (is_first, self.factor) {
+            (true, 1) => Role::Only,
+            (true, _) => Role::First,
+            (false, _) => Role::Later,
+        }
+    }
+
     pub(super) fn plan(&self, capacity: usize, is_first: bool) -> Option<Plan> {
-        let side_bytes = P::Stack::side_bytes(capacity, is_first)?;
+        let side_bytes = P::Stack::side_bytes(capacity, self.role(is_first))?;
         Plan::new(self.chunks.stride(), self.block.align(), capacity, side_bytes)
     }
 
@@ -79,7 +87,7 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
         unsafe {
             let base = self.backing.acquire(plan.layout)?;
             let chunk = plan.format(base, older);
-            if P::Stack::prepare(chunk).is_none() {
+            if P::Stack::prepare(chunk, self.role(older.is_none())).is_none() {
                 self.backing.release(base, plan.layout);
                 return None;
             }

@@ -1,5 +1,8 @@
 //! The lock-free free stack.
 //!
+//! It is several stacks, called *stripes*, so that threads need not share a cache line. A thread
+//! frees to its own stripe, and allocates from another only when its own is empty.
+//!
 //! A popper reads the top block's link while another thread may already own that block, so the links
 //! are atomics outside the blocks. They hold 32-bit *ids*, which leaves half of the head for a count
 //! of pops: a stale popper's exchange fails unless it slept through an exact multiple of 2³² pops.
@@ -7,17 +10,20 @@
 //! Each chunk takes its ids from a power of two upwards, so an id's top bit finds the chunk.
 
 use core::ptr::{self, NonNull};
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
-use super::chunks::{Chunks, Descriptor, FixedChunk, Slot};
+use super::chunks::{Chunks, Descriptor, FixedChunk, Role, Slot};
+use super::side::{self, Heads, TOP_BITS, first_id, link};
 use super::stack::{FreeStack, Policy};
-use super::sync::{AtomicPtr, AtomicU32, AtomicU64, Zeroed};
+use super::stripe::{self, STRIPES};
+use super::sync::{AtomicPtr, AtomicU64, Zeroed};
 use crate::block::Block;
 use crate::report::MisuseKind;
 
 /// The threading policy of a pool that threads share without a lock.
 ///
-/// It costs four bytes a block, and in return rejects every double free before reuse. A chunk
+/// It costs four bytes a block, and in return rejects every double free before reuse. Up to four
+/// threads at a time get a list of free blocks each, and more share those. A chunk
 /// holds at most 2³⁰ blocks. It needs 64-bit atomics.
 #[derive(Debug)]
 pub enum LockFree {}
@@ -30,71 +36,89 @@ impl Policy for LockFree {
 const END: u32 = 0;
 /// The link of a block that is not on the stack.
 const OUT: u32 = u32::MAX;
-const TOP_BITS: usize = 31;
 
-/// Chunks by the top bit of their ids.
-type Directory = [AtomicPtr<Descriptor>; TOP_BITS];
-
-/// A side area is the chunk's first id, in a word of its own, and a link for each block. The first
-/// chunk's has the directory after those.
-const fn directory_offset(capacity: usize) -> Option<usize> {
-    let Some(links) = capacity.checked_mul(size_of::<AtomicU32>()) else { return None };
-    links.saturating_add(size_of::<usize>()).checked_next_multiple_of(align_of::<Directory>())
-}
-
-#[inline(always)]
-fn first_id(chunk: FixedChunk) -> u32 {
-    // SAFETY: `prepare` wrote it, before the chunk was published.
-    unsafe { chunk.side_area().cast().read() }
-}
-
-/// # Safety
-/// The index is below the chunk's capacity.
-#[inline(always)]
-unsafe fn link_place(chunk: FixedChunk, index: usize) -> NonNull<AtomicU32> {
-    // SAFETY: the side area has a link for each block.
-    unsafe { chunk.side_area().add(size_of::<usize>()).cast().add(index) }
-}
-
-/// # Safety
-/// As for `link_place`. The reference does not outlast the chunk.
-#[inline(always)]
-unsafe fn link<'a>(chunk: FixedChunk, index: usize) -> &'a AtomicU32 {
-    // SAFETY: `prepare` wrote every link.
-    unsafe { link_place(chunk, index).as_ref() }
-}
-
-/// # Safety
-/// The chunk is a pool's first.
-unsafe fn directory_place(first: FixedChunk) -> NonNull<Directory> {
-    // SAFETY: `side_bytes` computed this offset before, and made room for the directory there.
-    unsafe { first.side_area().add(directory_offset(first.capacity).unwrap_unchecked()).cast() }
-}
-
-/// Invariant: once a block has been carved, `directory` is in the pool's first chunk, and has the
-/// chunk of every id that has been on the stack since the pool was last trimmed. The low half of
-/// `head` is the top id or `END`.
+/// Invariant: `first` is null or the pool's first chunk.
 pub struct IdStack {
-    head: Zeroed<AtomicU64>,
-    directory: Zeroed<AtomicPtr<Directory>>,
+    first: Zeroed<AtomicPtr<Descriptor>>,
 }
 
-impl IdStack {
+/// The stripes of a pool that has a chunk.
+///
+/// Invariants: `heads` are those of `first`, and the low half of each is its top id or `END`. The
+/// directory has the chunk of each later chunk's id that has been on a stripe since the last trim.
+#[derive(Clone, Copy)]
+struct Stripes {
+    first: FixedChunk,
+    heads: NonNull<Heads>,
+}
+
+impl Stripes {
+    #[inline(always)]
+    fn head(&self, stripe: usize) -> &AtomicU64 {
+        // SAFETY: the struct's invariant.
+        unsafe { &self.heads.as_ref()[stripe % STRIPES].value }
+    }
+
+    /// The error is the head as it was when the stripe was empty. `on_contention` hears of each race
+    /// that is lost.
+    #[inline(always)]
+    fn pop(&self, stripe: usize, chunks: &Chunks, on_contention: impl Fn()) -> Result<Block, u64> {
+        let mut head = self.head(stripe).load(SeqCst);
+        loop {
+            let id = head as u32;
+            if id == END {
+                return Err(head);
+            }
+            // SAFETY: the id has been on a stripe, so it is the first chunk's, or else its chunk is
+            // in the directory, and the load of the head has made that visible.
+            let (link, block) = unsafe {
+                let mut chunk = self.first;
+                if id.wrapping_sub(first_id(chunk)) as usize >= chunk.capacity {
+                    chunk = FixedChunk::from_raw(side::entry(self.heads, id).load(Relaxed));
+                }
+                let index = (id - first_id(chunk)) as usize;
+                (link(chunk, index), chunks.block(chunk, index))
+            };
+            let pops = (head >> 32).wrapping_add(1);
+            let next = pops << 32 | u64::from(link.load(Relaxed));
+            match self.head(stripe).compare_exchange(head, next, SeqCst, SeqCst) {
+                Ok(_) => {
+                    link.store(OUT, Relaxed);
+                    return Ok(block);
+                }
+                Err(newer) => head = newer,
+            }
+            on_contention();
+        }
+    }
+
+    /// A block from any stripe, or else the head that each had when it was empty.
+    #[inline]
+    fn pop_any(&self, own: usize, chunks: &Chunks) -> Result<Block, [u64; STRIPES]> {
+        let mut heads = [0; STRIPES];
+        for (step, head) in heads.iter_mut().enumerate() {
+            match self.pop(own.wrapping_add(step), chunks, || ()) {
+                Ok(block) => return Ok(block),
+                Err(empty) => *head = empty,
+            }
+        }
+        Err(heads)
+    }
+
     #[inline]
     fn carve(&self, chunks: &Chunks) -> Option<Block> {
         // Only after a reset has any chunk but the newest room.
         let (chunk, index) = chunks.iter().find_map(|chunk| {
             let claim = |carved| (carved < chunk.capacity).then_some(carved + 1);
-            Some((chunk, chunk.carved.fetch_update(Relaxed, Relaxed, claim).ok()?))
+            Some((chunk, chunk.carved.fetch_update(SeqCst, SeqCst, claim).ok()?))
         })?;
-        // SAFETY: the oldest chunk is the first, and the index is below the capacity.
+        // SAFETY: a pool with a later chunk can grow, and the index is below the capacity.
         unsafe {
-            // Every carver fills these in, so none waits for the thread that published the chunk.
-            if self.directory.load(Relaxed).is_null() {
-                self.directory.store(directory_place(chunk.and_older().last()?).as_ptr(), Relaxed);
-            }
-            let entry = self.entry(first_id(chunk));
-            if entry.load(Relaxed) != chunk.into_raw() {
+            // Every carver fills this in, so none waits for the thread that published the chunk.
+            if chunk != self.first
+                && let entry = side::entry(self.heads, first_id(chunk))
+                && entry.load(Relaxed) != chunk.into_raw()
+            {
                 entry.store(chunk.into_raw(), Relaxed);
             }
             link(chunk, index).store(OUT, Relaxed);
@@ -102,77 +126,73 @@ impl IdStack {
         }
     }
 
-    /// # Safety
-    /// The carving of a block happened before this call.
-    #[inline(always)]
-    unsafe fn entry(&self, id: u32) -> &AtomicPtr<Descriptor> {
-        // SAFETY: the struct's invariant.
-        let directory = unsafe { &*self.directory.load(Relaxed) };
-        &directory[((id | 1).ilog2() as usize).min(TOP_BITS - 1)]
+    /// Any block, for a thread whose own stripe was empty.
+    #[inline(never)]
+    fn take_elsewhere(self, own: usize, chunks: &Chunks) -> Option<Block> {
+        let mut before = None;
+        loop {
+            let heads = match self.pop_any(own, chunks) {
+                Ok(block) => return Some(block),
+                Err(heads) => heads,
+            };
+            // A stripe that is empty twice, with no pop between, was empty all along. So all were
+            // when carving failed. Otherwise another thread has made progress.
+            if before.replace(heads) == Some(heads) {
+                return None;
+            }
+            if let Some(block) = self.carve(chunks) {
+                return Some(block);
+            }
+        }
     }
 }
 
-// SAFETY: the exchanges on `head` and on `carved` each have one winner.
+impl IdStack {
+    #[inline(always)]
+    fn stripes(&self, chunks: &Chunks) -> Option<Stripes> {
+        let known = NonNull::new(self.first.load(Acquire));
+        // SAFETY: the struct's invariant, and a pool keeps its first chunk until it is dropped.
+        unsafe {
+            let known = known.map(|raw| FixedChunk::from_raw(raw.as_ptr()));
+            let first = known.or_else(|| self.find_first(chunks))?;
+            Some(Stripes { first, heads: side::heads(first) })
+        }
+    }
+
+    #[cold]
+    fn find_first(&self, chunks: &Chunks) -> Option<FixedChunk> {
+        chunks.iter().last().inspect(|first| self.first.store(first.into_raw(), Release))
+    }
+}
+
+// SAFETY: the exchanges on a head and on `carved` each have one winner.
 unsafe impl FreeStack for IdStack {
-    const EMPTY: Self = Self {
-        head: Zeroed::<AtomicU64>::new(END as u64),
-        directory: Zeroed::<AtomicPtr<_>>::new(ptr::null_mut::<Directory>()),
-    };
+    const EMPTY: Self = Self { first: Zeroed::<AtomicPtr<_>>::new(ptr::null_mut::<Descriptor>()) };
 
     const MOST_BLOCKS: usize = 1 << (TOP_BITS - 1);
 
-    fn side_bytes(capacity: usize, is_first: bool) -> Option<usize> {
-        let links = directory_offset(capacity).filter(|_| capacity <= Self::MOST_BLOCKS)?;
-        links.checked_add(if is_first { size_of::<Directory>() } else { 0 })
+    fn side_bytes(capacity: usize, role: Role) -> Option<usize> {
+        side::bytes(capacity, role).filter(|_| capacity <= Self::MOST_BLOCKS)
     }
 
-    unsafe fn prepare(chunk: FixedChunk) -> Option<()> {
+    unsafe fn prepare(chunk: FixedChunk, role: Role) -> Option<()> {
         let taken = chunk.and_older().skip(1).fold(0, |taken, older| taken | first_id(older));
         let mut first_ids = (0..TOP_BITS).map(|bit| 1u32 << bit);
         let first = first_ids.find(|&id| id as usize >= chunk.capacity && id & taken == 0)?;
-        // SAFETY: the side area has room for these, and is the caller's.
-        unsafe {
-            chunk.side_area().cast().write(first);
-            (0..chunk.capacity)
-                .for_each(|index| link_place(chunk, index).write(AtomicU32::new(OUT)));
-            if chunk.is_first() {
-                directory_place(chunk).write(core::array::from_fn(|_| AtomicPtr::default()));
-            }
-        }
+        // SAFETY: passed on to the caller.
+        unsafe { side::format(chunk, role, first, OUT) };
         Some(())
     }
 
-    #[inline]
     fn pop(&self, chunks: &Chunks) -> Option<Block> {
-        let mut head = self.head.load(Acquire);
-        loop {
-            let id = head as u32;
-            if id == END {
-                return None;
-            }
-            // SAFETY: the id has been on the stack, so its chunk is in the directory, and the
-            // acquiring load of `head` has made that visible.
-            let (link, block) = unsafe {
-                let chunk = FixedChunk::from_raw(self.entry(id).load(Relaxed));
-                let index = (id - first_id(chunk)) as usize;
-                (link(chunk, index), chunks.block(chunk, index))
-            };
-            let pops = (head >> 32).wrapping_add(1);
-            let next = pops << 32 | u64::from(link.load(Relaxed));
-            match self.head.compare_exchange_weak(head, next, Acquire, Acquire) {
-                Ok(_) => {
-                    link.store(OUT, Relaxed);
-                    return Some(block);
-                }
-                Err(newer) => head = newer,
-            }
-        }
+        self.stripes(chunks)?.pop_any(0, chunks).ok()
     }
 
     #[inline]
     fn take(&self, chunks: &Chunks) -> Option<Block> {
-        // Only once carving has failed does an empty stack show that the pool is exhausted.
-        self.pop(chunks).or_else(|| self.carve(chunks)).or_else(|| self.pop(chunks))
+        let (own, stripes) = (stripe::own(), self.stripes(chunks)?);
+        let block = stripes.pop(own, chunks, stripe::move_on);
+        block.ok().or_else(|| stripes.take_elsewhere(own, chunks))
     }
 
     #[inline]
@@ -183,21 +203,27 @@ unsafe impl FreeStack for IdStack {
     }
 
     #[inline]
-    unsafe fn push(&self, slot: Slot, _chunks: &Chunks) -> Result<(), MisuseKind> {
+    unsafe fn push(&self, slot: Slot, chunks: &Chunks) -> Result<(), MisuseKind> {
         self.check(slot)?;
+        let stripes = self.stripes(chunks).ok_or(MisuseKind::NotAllocated)?;
         // SAFETY: a slot's index is below its chunk's capacity.
         let link = unsafe { link(slot.chunk, slot.index) };
-        let id = first_id(slot.chunk) + slot.index as u32;
-        let _ = self.head.fetch_update(Release, Relaxed, |head| {
-            link.store(head as u32, Relaxed);
-            Some(head >> 32 << 32 | u64::from(id))
-        });
-        Ok(())
+        let id = u64::from(first_id(slot.chunk) + slot.index as u32);
+        loop {
+            let head = stripes.head(stripe::own());
+            let old = head.load(Relaxed);
+            link.store(old as u32, Relaxed);
+            if head.compare_exchange(old, old >> 32 << 32 | id, SeqCst, Relaxed).is_ok() {
+                return Ok(());
+            }
+            stripe::move_on();
+        }
     }
 
     fn reset(&mut self, chunks: &Chunks) {
-        self.head.store(END.into(), Relaxed);
-        self.directory.store(ptr::null_mut(), Relaxed);
+        if let Some(stripes) = self.stripes(chunks) {
+            (0..STRIPES).for_each(|stripe| stripes.head(stripe).store(END.into(), Relaxed));
+        }
         chunks.iter().for_each(|chunk| chunk.carved.store(0, Relaxed));
     }
 

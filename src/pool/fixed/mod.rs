@@ -6,7 +6,11 @@ mod growth;
 mod lock_free;
 mod options;
 mod routing;
+#[cfg(target_has_atomic = "64")]
+mod side;
 mod stack;
+#[cfg(target_has_atomic = "64")]
+mod stripe;
 mod sync;
 
 use core::alloc::Layout;
@@ -245,6 +249,24 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
         }
     }
 
+    /// `free_block`, for an owner that has no need of its checks.
+    ///
+    /// # Safety
+    /// The block is live, is not used again, and is the pointer that `allocate_block` returned.
+    #[inline]
+    pub(super) unsafe fn free_live_block(&self, start: NonNull<u8>) {
+        // SAFETY: passed on to the caller.
+        unsafe {
+            if annotate::ACTIVE || cfg!(debug_assertions) {
+                let place = self.locate(start.addr().get(), Some(()));
+                debug_assert!(matches!(place, Ok(Place::Pooled(_))), "the block is not live");
+                let block = Block::new(start);
+                annotate::freed(|| self.owner(block), start, self.block.size());
+            }
+            self.free.push_live(Block::new(start), &self.chunks);
+        }
+    }
+
     /// The layout that the pool was made with.
     pub fn block_layout(&self) -> Layout {
         self.block
@@ -255,9 +277,11 @@ impl<P: Threading, B: Backing> FixedPool<P, B> {
         self.chunks.iter().map(|chunk| chunk.capacity).sum()
     }
 
-    /// The size of the pool itself, its chunks' descriptors, and the lock-free policy's links.
+    /// The size of the pool itself, its chunks' descriptors, and the lock-free policy's links
+    /// with the heads of its stacks.
     pub fn metadata_bytes(&self) -> usize {
-        let side = |chunk: FixedChunk| P::Stack::side_bytes(chunk.capacity, chunk.is_first());
+        let side =
+            |chunk: FixedChunk| P::Stack::side_bytes(chunk.capacity, self.role(chunk.is_first()));
         let chunks = self.chunks.iter().filter_map(side).map(|side| size_of::<Descriptor>() + side);
         size_of::<Self>() + chunks.sum::<usize>()
     }

@@ -3,7 +3,7 @@
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::chunks::{Chunks, FixedChunk, Slot};
+use super::chunks::{Chunks, FixedChunk, Role, Slot};
 use crate::block::Block;
 use crate::pool::exclusion::{Exclusion, Guarded, Local, Locked};
 use crate::pool::free_list::FreeList;
@@ -30,7 +30,7 @@ pub unsafe trait FreeStack: Send {
     const MOST_BLOCKS: usize = usize::MAX;
 
     /// The side area that a chunk needs. `None` if it is too large for this stack.
-    fn side_bytes(_capacity: usize, _is_first: bool) -> Option<usize> {
+    fn side_bytes(_capacity: usize, _role: Role) -> Option<usize> {
         Some(0)
     }
 
@@ -38,7 +38,7 @@ pub unsafe trait FreeStack: Send {
     ///
     /// # Safety
     /// The chunk has the side area that `side_bytes` asked for, and nothing else uses it yet.
-    unsafe fn prepare(_chunk: FixedChunk) -> Option<()> {
+    unsafe fn prepare(_chunk: FixedChunk, _role: Role) -> Option<()> {
         Some(())
     }
 
@@ -55,29 +55,41 @@ pub unsafe trait FreeStack: Send {
     /// If the checks pass, the block is the caller's to give up.
     unsafe fn push(&self, slot: Slot, chunks: &Chunks) -> Result<(), MisuseKind>;
 
+    /// `push`, without its checks.
+    ///
+    /// # Safety
+    /// The block is a live one of these chunks, and the caller's to give up.
+    #[inline]
+    unsafe fn push_live(&self, block: Block, chunks: &Chunks) {
+        // SAFETY: passed on to the caller.
+        let _ = chunks.find(block.address()).map(|slot| unsafe { self.push(slot, chunks) });
+    }
+
     fn live(&self, chunks: &Chunks) -> usize;
 
     /// Makes every block free, and none carved.
     fn reset(&mut self, chunks: &Chunks);
 
-    /// Lets go of a chunk that is leaving the pool, and of so many of its blocks, all popped.
-    fn forget(&mut self, _chunk: FixedChunk, _blocks: usize) {}
+    /// Lets go of so many blocks, all popped, whose chunk is leaving the pool.
+    fn forget(&mut self, _blocks: usize) {}
 }
 
-/// A pool that falls empty after carving this many blocks starts afresh, which puts them back in
+/// A pool that falls empty after carving more than this many blocks starts afresh, which puts them back in
 /// address order.
 const MANY_BLOCKS: usize = 4096;
 
 /// The free list inside the blocks.
 ///
-/// Invariant: `carving` is one of the pool's chunks, and `carved` is the sum over all of them.
+/// Invariant: unless `room` is zero, `carving` is one of the pool's chunks, and has at least so many
+/// blocks left to carve.
 pub struct InBlocks {
     list: FreeList,
-    /// The live blocks, plus one until `MANY_BLOCKS` are carved. So a single test finds both the
+    /// The live blocks, plus one until the pool `is_large`. So a single test finds both the
     /// free that is one too many for a small pool, and the one that empties a large pool.
     count: Cell<usize>,
     carving: Cell<Option<FixedChunk>>,
-    carved: Cell<usize>,
+    room: Cell<u32>,
+    is_large: Cell<bool>,
 }
 
 // SAFETY: the list owns its blocks, and the chunk is the pool's, whichever thread holds them.
@@ -86,13 +98,13 @@ unsafe impl Send for InBlocks {}
 impl InBlocks {
     #[inline(always)]
     fn live(&self) -> usize {
-        self.count.get() - usize::from(self.carved.get() < MANY_BLOCKS)
+        self.count.get() - usize::from(!self.is_large.get())
     }
 
     #[inline(always)]
-    fn recount(&self, live: usize, carved: usize) {
-        self.count.set(live + usize::from(carved < MANY_BLOCKS));
-        self.carved.set(carved);
+    fn recount(&self, live: usize, is_large: bool) {
+        self.count.set(live + usize::from(!is_large));
+        self.is_large.set(is_large);
     }
 
     fn check(&self, block: Block) -> Result<(), MisuseKind> {
@@ -112,20 +124,30 @@ impl InBlocks {
 
     #[inline(always)]
     fn carve(&self, chunks: &Chunks) -> Option<Block> {
-        let chunk = self.carving.get().filter(has_room).or_else(|| self.next_with_room(chunks))?;
-        let index = chunk.carved.load(Relaxed);
-        chunk.carved.store(index + 1, Relaxed);
-        self.carved.update(|carved| carved + 1);
-        self.count.update(|count| count + usize::from(self.carved.get() != MANY_BLOCKS));
-        // SAFETY: the chunk has room, so the index is below its capacity.
-        Some(unsafe { chunks.block(chunk, index) })
+        let room =
+            self.room.get().checked_sub(1).or_else(|| self.find_room(chunks)?.checked_sub(1));
+        self.room.set(room?);
+        self.count.update(|count| count + 1);
+        // SAFETY: the struct's invariant, by which the index is below the chunk's capacity.
+        unsafe {
+            let chunk = self.carving.get().unwrap_unchecked();
+            let index = chunk.carved.load(Relaxed);
+            chunk.carved.store(index + 1, Relaxed);
+            Some(chunks.block(chunk, index))
+        }
     }
 
+    /// Chooses a chunk, and says how many blocks to carve before it is full or the pool is large.
     #[cold]
-    fn next_with_room(&self, chunks: &Chunks) -> Option<FixedChunk> {
+    fn find_room(&self, chunks: &Chunks) -> Option<u32> {
+        let left = |chunk: &FixedChunk| chunk.capacity - chunk.carved.load(Relaxed);
         // The oldest first: its pages are in memory, and `trim` can then release the larger ones.
-        self.carving.set(chunks.iter().filter(has_room).last());
-        self.carving.get()
+        let chunk = chunks.iter().filter(|chunk| left(chunk) > 0).last()?;
+        let carved: usize = chunks.iter().map(|chunk| chunk.carved.load(Relaxed)).sum();
+        self.recount(self.live(), carved >= MANY_BLOCKS);
+        self.carving.set(Some(chunk));
+        let most = if carved < MANY_BLOCKS { MANY_BLOCKS - carved } else { u32::MAX as usize };
+        Some(left(&chunk).min(most) as u32)
     }
 
     /// A free that is either misuse, or of a large pool's last live block.
@@ -134,17 +156,13 @@ impl InBlocks {
         self.check(block).map(|()| self.start_afresh(chunks))
     }
 
+    #[cold]
     fn start_afresh(&self, chunks: &Chunks) {
         self.list.take();
-        self.recount(0, 0);
-        self.carving.set(None);
+        self.recount(0, false);
+        self.room.set(0);
         chunks.iter().for_each(|chunk| chunk.carved.store(0, Relaxed));
     }
-}
-
-#[inline(always)]
-fn has_room(chunk: &FixedChunk) -> bool {
-    chunk.carved.load(Relaxed) < chunk.capacity
 }
 
 impl Policy for Local {
@@ -161,7 +179,8 @@ unsafe impl<P: Exclusion> FreeStack for Guarded<P, InBlocks> {
         list: FreeList::new(),
         count: Cell::new(1),
         carving: Cell::new(None),
-        carved: Cell::new(0),
+        room: Cell::new(0),
+        is_large: Cell::new(false),
     });
 
     fn pop(&self, _chunks: &Chunks) -> Option<Block> {
@@ -191,6 +210,19 @@ unsafe impl<P: Exclusion> FreeStack for Guarded<P, InBlocks> {
         })
     }
 
+    #[inline(always)]
+    unsafe fn push_live(&self, block: Block, chunks: &Chunks) {
+        self.with(|stack| {
+            // A block is live, so this is a large pool's last.
+            if stack.count.get() == 1 {
+                return stack.start_afresh(chunks);
+            }
+            stack.count.update(|count| count - 1);
+            // SAFETY: passed on to the caller.
+            unsafe { stack.list.push(block) };
+        });
+    }
+
     fn live(&self, _chunks: &Chunks) -> usize {
         self.with(InBlocks::live)
     }
@@ -199,10 +231,10 @@ unsafe impl<P: Exclusion> FreeStack for Guarded<P, InBlocks> {
         self.with(|stack| stack.start_afresh(chunks));
     }
 
-    fn forget(&mut self, chunk: FixedChunk, blocks: usize) {
+    fn forget(&mut self, blocks: usize) {
         self.with(|stack| {
-            stack.recount(stack.live().saturating_sub(blocks), stack.carved.get() - blocks);
-            stack.carving.update(|carving| carving.filter(|&carving| carving != chunk));
+            stack.recount(stack.live().saturating_sub(blocks), stack.is_large.get());
+            stack.room.set(0);
         });
     }
 }

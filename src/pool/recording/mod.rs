@@ -87,7 +87,7 @@ impl<B: Backing> Recording<B> {
                 self.reserve(table)?;
             }
             let start = NonNull::new(request());
-            match start.map(|start| Entry { start, layout }).or(replaced) {
+            match start.map(|start| Entry { start, layout, ends_with_pool: false }).or(replaced) {
                 Some(entry) => table.lock().insert(entry),
                 None => table.lock().unreserve(),
             }
@@ -96,16 +96,34 @@ impl<B: Backing> Recording<B> {
         attempt().map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 
+    /// Has the forwarded block that `address` is in freed when the pool is dropped.
+    #[cold]
+    pub(super) fn free_on_drop(&self, address: usize) {
+        if let Some(mut table) = self.table().map(Lock::lock)
+            && let Some(entry) = table.holding(address)
+        {
+            entry.ends_with_pool = true;
+        }
+    }
+
     /// Frees every forwarded block, and returns how many bytes.
+    #[inline]
     pub(super) fn free_forwarded(&mut self) -> usize {
+        if self.table().is_some() { self.forget_all(|_| true) } else { 0 }
+    }
+
+    /// Empties the record. Frees the blocks that are `chosen`, and returns how many bytes.
+    fn forget_all(&mut self, chosen: fn(&Entry) -> bool) -> usize {
         let mut bytes = 0;
         if let (Some(table), Some(fallback)) = (self.table(), self.backing.fallback()) {
             // The backing must not run under the lock, and no other thread can miss the table.
             let mut entries = core::mem::replace(&mut *table.lock(), Table::EMPTY);
-            entries.drain(|Entry { start, layout }| {
-                // SAFETY: the struct's invariant, and the entry is gone.
-                unsafe { fallback.dealloc(start.as_ptr(), layout) };
-                bytes += layout.size();
+            entries.drain(|entry| {
+                if chosen(&entry) {
+                    // SAFETY: the struct's invariant, and the entry is gone.
+                    unsafe { fallback.dealloc(entry.start.as_ptr(), entry.layout) };
+                    bytes += entry.layout.size();
+                }
             });
             *table.lock() = entries;
         }
@@ -182,8 +200,9 @@ unsafe impl<B: Backing> GlobalAlloc for Recording<B> {
 }
 
 impl<B: Backing> Drop for Recording<B> {
-    /// Forwarded blocks stay allocated.
+    /// Forwarded blocks stay allocated, but for those of `free_on_drop`.
     fn drop(&mut self) {
+        self.forget_all(|entry| entry.ends_with_pool);
         if let (Some(table), Some(memory)) = (self.table(), self.own_memory()) {
             let slots = core::mem::replace(&mut *table.lock(), Table::EMPTY);
             // SAFETY: both came from this allocator, and are not used again.

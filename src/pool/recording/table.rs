@@ -9,6 +9,8 @@ use core::ptr::NonNull;
 pub(super) struct Entry {
     pub(super) start: NonNull<u8>,
     pub(super) layout: Layout,
+    /// Whether the block is freed when the pool is dropped.
+    pub(super) ends_with_pool: bool,
 }
 
 type Slot = Option<Entry>;
@@ -51,6 +53,15 @@ impl Table {
     pub(super) fn contains(&mut self, address: usize) -> bool {
         let index = self.probe(address);
         matches!(self.slots().get(index), Some(Some(_)))
+    }
+
+    /// The entry of the block that `address` is in. Only a block's start is found without a search.
+    pub(super) fn holding(&mut self, address: usize) -> Option<&mut Entry> {
+        let first = if self.contains(address) { self.probe(address) } else { 0 };
+        let holds = |entry: &&mut Entry| {
+            address.wrapping_sub(entry.start.addr().get()) < entry.layout.size()
+        };
+        self.slots().iter_mut().skip(first).flatten().find(holds)
     }
 
     /// Makes room for one `insert`, so that it cannot fail. If the table is full, the error is how

@@ -56,7 +56,7 @@ pub struct TypedBox<'pool, T, P: Threading = Local, B: Backing = System> {
 
 /// Frees its block when it is dropped, which as a field it is even during a panic.
 ///
-/// Invariant: `start` is a live block of `pool`, and nothing else frees it.
+/// Invariant: `start` is a live block as `pool` returned it, and nothing else frees it.
 struct OwnedBlock<'pool, P: Threading, B: Backing> {
     start: NonNull<u8>,
     pool: &'pool FixedPool<P, B>,
@@ -71,8 +71,7 @@ impl<P: Threading, B: Backing> Drop for OwnedBlock<'_, P, B> {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: the struct's invariant.
-        let outcome = unsafe { self.pool.free_block(self.start.as_ptr()) };
-        debug_assert_eq!(outcome, Ok(()));
+        unsafe { self.pool.free_live_block(self.start) };
     }
 }
 

@@ -12,12 +12,16 @@ use super::error::{Exhausted, PoolError};
 use super::fixed::{FixedOptions, FixedPool, Threading};
 use crate::pool::backing::{Backing, System};
 use crate::pool::exclusion::Local;
-use crate::report::Stats;
+use crate::report::{Findings, OnMisuse, Stats};
 
 /// A pool of values of one type: the safe form of a [`FixedPool`].
 ///
 /// ```
 /// use blockpool::TypedPool;
+///
+/// let numbers = TypedPool::growing();
+/// let squares: Vec<_> = (0..1000).map(|n| numbers.alloc(n * n)).collect();
+/// assert_eq!(*squares[9], 81);
 ///
 /// let pool = TypedPool::<String>::new(1)?;
 /// let mut first = pool.try_alloc("one".into()).unwrap();
@@ -52,7 +56,16 @@ pub struct TypedPool<T, P: Threading = Local, B: Backing = System> {
 
 #[cfg(feature = "std")]
 impl<T> TypedPool<T> {
-    /// A single-threaded pool for exactly `count` values, from the system allocator.
+    /// A single-threaded pool with no bound, from the system allocator. It takes about 4 KiB when
+    /// it is first used, and doubles whenever it is full.
+    ///
+    /// With another policy, use [`default`](Self::default).
+    pub const fn growing() -> Self {
+        Self::lazy(Self::GROWING)
+    }
+
+    /// A single-threaded pool for exactly `count` values, from the system allocator. It never grows,
+    /// so [`alloc`](Self::alloc) panics when it is full; see [`growing`](Self::growing).
     ///
     /// # Errors
     /// See [`PoolError`].
@@ -72,7 +85,25 @@ impl<T, B: Backing> TypedPool<T, Local, B> {
 }
 
 #[cfg(feature = "std")]
+impl<T, P: Threading> Default for TypedPool<T, P> {
+    /// [`TypedPool::growing`], with any policy.
+    fn default() -> Self {
+        Self::lazy(Self::GROWING)
+    }
+}
+
+#[cfg(feature = "std")]
 impl<T, P: Threading> TypedPool<T, P> {
+    const GROWING: FixedOptions = {
+        let block = size_of::<T>().next_multiple_of(size_of::<usize>());
+        FixedOptions::of::<T>(4096usize.div_ceil(if block > 0 {
+            block
+        } else {
+            size_of::<usize>()
+        }))
+        .growing::<2>()
+    };
+
     /// [`with_options_in`](Self::with_options_in) the system allocator.
     ///
     /// # Errors
@@ -158,6 +189,29 @@ impl<T, P: Threading, B: Backing> TypedPool<T, P, B> {
     /// Whether `ptr` points into the pool's memory, allocated or not.
     pub fn owns(&self, ptr: *const u8) -> bool {
         self.blocks.owns(ptr)
+    }
+
+    /// Chooses what happens when a free is rejected, which a box's never is.
+    pub fn set_on_misuse(&self, action: OnMisuse) {
+        self.blocks.set_on_misuse(action);
+    }
+
+    /// Succeeds and does nothing: the pool has no fenceposts.
+    pub fn check_fenceposts(&self) -> Result<(), Findings> {
+        self.blocks.check_fenceposts()
+    }
+
+    /// Succeeds and does nothing: the pool does not fill free memory.
+    pub fn check_free_space(&self) -> Result<(), Findings> {
+        self.blocks.check_free_space()
+    }
+
+    /// Checks that no value is in the pool, whether in a box, leaked or forgotten.
+    ///
+    /// # Errors
+    /// One report for them all, with no address.
+    pub fn check_leaks(&self) -> Result<(), Findings> {
+        self.blocks.check_leaks()
     }
 
     /// Frees the blocks of all leaked and forgotten values, without dropping them, and keeps the

@@ -2,6 +2,7 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::mem::MaybeUninit;
+use std::ptr::NonNull;
 use std::sync::{Mutex, PoisonError};
 
 use allocator_api2::alloc::Allocator;
@@ -23,12 +24,67 @@ pub trait Heap {
     fn trim(&mut self) -> usize;
     fn audit(&self) -> Result<(), &'static str>;
     fn check_patterns(&self) -> Result<(), Findings>;
+
+    /// False if the allocator has no `reset`.
+    fn try_reset(&mut self) -> bool {
+        false
+    }
+
+    /// Stores a value of about this size, and returns its memory and its layout. The outer `None` is
+    /// for an allocator that has no such methods.
+    fn try_store(&self, _kind: Value, _size: usize) -> Option<(Option<NonNull<[u8]>>, Layout)> {
+        None
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Value {
+    Aligned,
+    Text,
+    Words,
+}
+
+#[derive(Clone, Copy)]
+#[repr(align(512))]
+struct Aligned(#[expect(dead_code, reason = "it only takes room")] [u8; 1024]);
+
+fn memory_of<T: ?Sized>(value: &mut T) -> NonNull<[u8]> {
+    let len = size_of_val(value);
+    NonNull::slice_from_raw_parts(NonNull::from(value).cast(), len)
+}
+
+macro_rules! owned_method {
+    (reset) => {
+        fn try_reset(&mut self) -> bool {
+            self.reset();
+            true
+        }
+    };
+    (store) => {
+        fn try_store(&self, kind: Value, size: usize) -> Option<(Option<NonNull<[u8]>>, Layout)> {
+            Some(match kind {
+                Value::Aligned => (
+                    self.try_alloc_value(Aligned([1; _])).ok().map(memory_of),
+                    Layout::new::<Aligned>(),
+                ),
+                // The model overwrites the text with noise, and never sees it as a `str` again.
+                Value::Text => {
+                    (self.try_alloc_str(&"x".repeat(size)).ok().map(memory_of), block(size, 1))
+                }
+                Value::Words => (
+                    self.try_alloc_slice(&vec![1u32; size / 4]).ok().map(memory_of),
+                    block(size / 4 * 4, 4),
+                ),
+            })
+        }
+    };
 }
 
 macro_rules! heap {
-    ([$($generics:tt)*] $type:ty, |$heap:ident| $global:expr, $audit:expr) => {
+    ([$($generics:tt)*] $type:ty, |$heap:ident| $global:expr, $audit:expr $(, $method:ident)*) => {
         #[allow(unused_variables)]
         impl<$($generics)*> Heap for $type {
+            $(owned_method!($method);)*
             fn allocator(&self) -> &dyn Allocator {
                 self
             }
@@ -58,12 +114,12 @@ macro_rules! heap {
 
 heap!([] PoolAlloc, |heap| Some(heap), audit_process_heap());
 heap!([] DebugAlloc, |heap| Some(heap), audit_process_heap());
-heap!([B: Backing] Pool<B>, |heap| None, Pool::audit(heap));
-heap!([B: Backing] SyncPool<B>, |heap| Some(heap), SyncPool::audit(heap));
-heap!([B: Backing] DebugPool<B>, |heap| None, Ok(()));
-heap!([B: Backing] DebugSyncPool<B>, |heap| Some(heap), Ok(()));
-heap!([P: Threading, B: Backing] FixedPool<P, B>, |heap| None, Ok(()));
-heap!([P: Threading, B: Backing] DebugFixedPool<P, B>, |heap| None, Ok(()));
+heap!([B: Backing] Pool<B>, |heap| None, Pool::audit(heap), reset, store);
+heap!([B: Backing] SyncPool<B>, |heap| Some(heap), SyncPool::audit(heap), reset, store);
+heap!([B: Backing] DebugPool<B>, |heap| None, Ok(()), reset, store);
+heap!([B: Backing] DebugSyncPool<B>, |heap| Some(heap), Ok(()), reset, store);
+heap!([P: Threading, B: Backing] FixedPool<P, B>, |heap| None, Ok(()), reset);
+heap!([P: Threading, B: Backing] DebugFixedPool<P, B>, |heap| None, Ok(()), reset);
 
 static PROCESS_HEAP: Mutex<()> = Mutex::new(());
 
@@ -115,6 +171,7 @@ impl Form {
             _ if self.name.ends_with("tiny buffer") => 256,
             (_, Bound::Buffer) => 512,
             _ if self.name.ends_with("small chunks") => 512,
+            _ if self.name.ends_with("small start") => 1024,
             _ => 4096,
         }
     }
@@ -200,6 +257,8 @@ pub static FORMS: &[Form] = forms! {
     "SyncPool": Classed, Plain, Bound::None, |spy, _| Box::new(SyncPool::new_in(spy));
     "SyncPool, small chunks": Classed, Plain, Bound::None,
         |spy, _| Box::new(SyncPool::with_options_in(SMALL_CHUNKS, spy));
+    "Pool, small start": Classed, Plain, Bound::None,
+        |spy, _| Box::new(Pool::with_options_in(USUAL.first_chunk(4096), spy));
     "Pool, tight limit": Classed, Plain, Bound::Limit(TIGHT),
         |spy, _| Box::new(Pool::with_options_in(USUAL.limit(TIGHT), spy));
     "SyncPool, roomy limit": Classed, Plain, Bound::Limit(ROOMY),

@@ -2,6 +2,7 @@
 
 use std::alloc::Layout;
 
+use super::forms::Value;
 use super::shadow::{Contents, Model, Via};
 
 pub const OP_BYTES: usize = 8;
@@ -30,6 +31,14 @@ pub enum Op {
         count: usize,
         step: usize,
     },
+    Store {
+        kind: Value,
+        size: usize,
+    },
+    /// Resets an owned pool, and frees stale pointers before and after so many new requests.
+    Reset {
+        requests: usize,
+    },
     Trim,
     /// Sets the process-wide heap's limit to what it holds and so much more, or removes it.
     Limit(Option<isize>),
@@ -43,6 +52,11 @@ impl Op {
         let contents = if flags & 2 == 0 { Contents::Any } else { Contents::Zeroed };
         let (pick, many) = (usize::from(pick), 1 + 3 * usize::from(pick));
         match kind % 32 {
+            9 if flags & 4 == 0 => Self::Store {
+                kind: [Value::Aligned, Value::Text, Value::Words][pick % 3],
+                size: layout.size().min(2 << 20),
+            },
+            20 if flags & 4 == 0 => Self::Reset { requests: pick % 32 },
             0..10 => Self::Allocate { layout, via, contents, count: 1 },
             10..12 => {
                 let count = many.min(1 + BURST_BYTES / layout.pad_to_align().size().max(1));
@@ -79,6 +93,8 @@ impl Op {
                     model.free((pick + nth * step) % model.live(), fit);
                 }
             }
+            Self::Store { kind, size } => model.store(kind, size),
+            Self::Reset { requests } => model.reset(requests),
             Self::Trim => drop(model.trim()),
             Self::Limit(room) => model.set_limit(room),
         }

@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 
 use blockpool::{PoolAlloc, Stats};
 
-use super::forms::{Bound, Checks, Family, Form, Heap};
+use super::forms::{Bound, Checks, Family, Form, Heap, Value};
 use crate::support::spy::Spy;
 
 /// A prime, so that contents copied to the wrong offset do not match.
@@ -75,10 +75,13 @@ pub struct Model<'a> {
     /// Whether the test is making the backing refuse.
     pub expects_failures: bool,
     blocks: Vec<Block>,
+    /// Only a reset frees these.
+    values: Vec<Block>,
     /// From the start of each block to its end.
     ranges: BTreeMap<usize, usize>,
     seed: usize,
     failures: usize,
+    stale_frees: usize,
     limit: Option<usize>,
     /// The limit, or what was charged when it was set if that is more.
     most_held: usize,
@@ -98,6 +101,8 @@ impl<'a> Model<'a> {
             ranges,
             seed: 0,
             failures: 0,
+            stale_frees: 0,
+            values: Vec::new(),
             limit: None,
             most_held: usize::MAX,
             before,
@@ -188,6 +193,64 @@ impl<'a> Model<'a> {
         (0..self.live()).rev().for_each(|index| self.free(index, 0));
     }
 
+    pub fn store(&mut self, kind: Value, size: usize) {
+        if let Some((memory, layout)) = self.heap.try_store(kind, size)
+            && let Some(memory) = self.excuse_failure(memory, layout)
+        {
+            let value = self.admit(memory, layout, Via::Allocator, None);
+            self.values.push(value);
+        }
+    }
+
+    /// Resets an owned pool, and repeats so many of the requests that it had served. Every pointer
+    /// from before must be rejected for as long as its memory has not been used again.
+    pub fn reset(&mut self, requests: usize) {
+        let Form { name, checks, .. } = *self.form;
+        self.blocks.iter().chain(&self.values).for_each(|block| self.verify(block));
+        let reserved = self.heap.stats().reserved_bytes;
+        if !self.heap.try_reset() {
+            return;
+        }
+        let stale: Vec<_> = self.blocks.drain(..).chain(self.values.drain(..)).collect();
+        self.ranges.clear();
+        self.check();
+        let stats = self.heap.stats();
+        assert_eq!(stats.reserved_bytes, reserved, "{name}: a reset keeps the chunks");
+        if checks == Checks::Plain && self.form.family == Family::Classed {
+            assert_eq!(
+                stats.vacant_bytes + stats.metadata_bytes,
+                reserved,
+                "{name}: all is vacant"
+            );
+        }
+        // A sampled pool knows only some of its blocks.
+        if checks != Checks::Sampled {
+            self.free_stale(&stale);
+        }
+        let failures = self.failures;
+        for block in stale.iter().rev().take(requests) {
+            self.allocate(block.layout, block.via, Contents::Any);
+        }
+        // A refusal may have trimmed the pool, and a debugging form reuses more than the payload.
+        if checks == Checks::Plain && failures == self.failures {
+            self.free_stale(&stale);
+        }
+    }
+
+    fn free_stale(&mut self, stale: &[Block]) {
+        for block in stale.iter().filter(|block| block.pooled).step_by(1 + stale.len() / 64) {
+            let address = block.start().addr();
+            let is_reused =
+                self.ranges.range(..=address).next_back().is_some_and(|(_, &end)| address < end);
+            if !is_reused && self.heap.owns(block.start()) {
+                // SAFETY: a pointer to pool memory that holds no block is always rejected.
+                unsafe { self.heap.allocator().deallocate(block.memory.cast(), block.layout) };
+                self.stale_frees += 1;
+            }
+        }
+        self.check();
+    }
+
     pub fn trim(&mut self) -> usize {
         let name = self.form.name;
         self.heap.check_patterns().unwrap_or_else(|findings| panic!("{name}: {findings}"));
@@ -196,7 +259,7 @@ impl<'a> Model<'a> {
         if self.form.family != Family::ProcessWide {
             assert_eq!(released, reserved - self.heap.stats().reserved_bytes, "{name}: trimmed");
         }
-        self.blocks.iter().for_each(|block| self.verify(block));
+        self.blocks.iter().chain(&self.values).for_each(|block| self.verify(block));
         released
     }
 
@@ -219,7 +282,7 @@ impl<'a> Model<'a> {
         let class_sizes: Vec<_> = stats.classes().map(|class| class.block_size).collect();
         let (mut live_blocks, mut live_bytes, mut forwarded_bytes) = (0, 0, 0);
         let (slice, mut large_blocks) = (self.form.slice(), 0);
-        for block in &self.blocks {
+        for block in self.blocks.iter().chain(&self.values) {
             let padded = block.layout.pad_to_align().size();
             // The heap's classes from 4 KiB up have twins that are a cache line longer.
             let is_heap = family == Family::ProcessWide;
@@ -243,7 +306,11 @@ impl<'a> Model<'a> {
                 forwarded_bytes += block.layout.size();
             }
         }
-        assert_eq!(stats.rejected_frees, before.rejected_frees, "{name}: false alarm");
+        assert_eq!(
+            stats.rejected_frees - before.rejected_frees,
+            self.stale_frees,
+            "{name}: rejected"
+        );
         assert_eq!(stats.live_blocks - before.live_blocks, live_blocks, "{name}: live blocks");
         let parts = [
             stats.live_bytes,
@@ -280,6 +347,9 @@ impl<'a> Model<'a> {
         self.check();
         self.set_limit(None);
         self.free_all();
+        if !self.values.is_empty() {
+            self.reset(0);
+        }
         self.trim();
         self.check();
         if self.before.live_blocks == 0 {

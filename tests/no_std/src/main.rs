@@ -119,6 +119,7 @@ fn a_classed_pool_uses_an_allocator() {
     // SAFETY: the size is not zero.
     let block = unsafe { pool.alloc(BLOCK) };
     assert!(pool.owns(block) && HEAP.owns(block));
+    assert!(pool.owns(pool.alloc_str("stored").as_ptr()));
 }
 
 /// Without std the record of them is in the backing too, which `main` finds empty afterwards.

@@ -2,12 +2,13 @@
 
 use core::mem::MaybeUninit;
 
-use super::{Shard, VACANT};
-use crate::block::{Block, SizeClass, annotate};
-use crate::pool::classed::cache::{BATCH, Cache};
+use super::Shard;
+use crate::block::{Block, SizeClass};
+use crate::pool::classed::cache::BATCH;
+use crate::pool::classed::classes::CLASSES;
 use crate::report::{Fault, FirstFault, MisuseKind};
 use crate::route::Place;
-use crate::span::{CentralList, Emptied, Fit, Tag};
+use crate::span::{Emptied, Fit, Tag};
 
 impl Shard {
     #[inline(always)]
@@ -15,9 +16,14 @@ impl Shard {
         let Some(tag) = self.tag(address) else { return Ok(Place::Foreign) };
         match (fit.and_then(|fit| tag.block_at(address, fit)), fit) {
             (Some(block), Some(Fit::Class(class)))
-                if class.entry(&self.caches).newest() == Some(block) =>
+                if self.caches[class].newest() == Some(block) =>
             {
                 Err(Fault::new(MisuseKind::DoubleFree, address).in_blocks_of(class.size()))
+            }
+            (Some(_), Some(Fit::Class(class)))
+                if self.caches[class].is_untouched(address, class) =>
+            {
+                Err(self.diagnose(address))
             }
             (Some(block), _) => Ok(Place::Pooled(block)),
             (None, _) => Err(self.diagnose(address)),
@@ -26,15 +32,23 @@ impl Shard {
 
     #[cold]
     fn diagnose(&self, address: usize) -> Fault {
-        Tag::diagnose(address, self.slice(), |address| self.tag(address))
+        if SizeClass::all()
+            .take(CLASSES)
+            .any(|class| self.caches[class].is_untouched(address, class))
+        {
+            return Fault::new(MisuseKind::NotAllocated, address);
+        }
+        Tag::diagnose(address, self.slice.get(), |address| self.tag(address))
     }
 
     /// The block at `address`, if it passes the checks and its cache has room for it.
     #[inline(always)]
     pub(crate) fn peek(&self, address: usize, class: SizeClass) -> Option<Block> {
-        let cache = class.entry(&self.caches);
+        let cache = &self.caches[class];
         let block = self.hinted_tag(address)?.block_at(address, Fit::Class(class));
-        block.filter(|&block| !cache.is_full() && cache.newest() != Some(block))
+        block.filter(|&block| {
+            !cache.is_full() && cache.newest() != Some(block) && !cache.is_untouched(address, class)
+        })
     }
 
     /// # Safety
@@ -42,9 +56,7 @@ impl Shard {
     #[inline(always)]
     pub(crate) unsafe fn push(&self, address: usize, class: SizeClass) -> bool {
         // SAFETY: the tag vouches for the class and the pool, and the caller for the rest.
-        self.peek(address, class)
-            .map(|block| unsafe { class.entry(&self.caches).push(block) })
-            .is_some()
+        self.peek(address, class).map(|block| unsafe { self.caches[class].push(block) }).is_some()
     }
 
     /// # Safety
@@ -55,9 +67,9 @@ impl Shard {
         unsafe {
             match fit {
                 Fit::Class(class) => {
-                    let cache = class.entry(&self.caches);
+                    let cache = &self.caches[class];
                     if cache.is_full() {
-                        self.send_home(class, cache.excess(class), faults);
+                        self.send_home(class, cache.len().div_ceil(2), faults);
                     }
                     cache.push(block);
                 }
@@ -70,40 +82,41 @@ impl Shard {
         }
     }
 
-    /// Frees every block.
-    ///
-    /// # Safety
-    /// None of them is used again.
-    pub(crate) unsafe fn reset(&self) {
-        self.caches.iter().for_each(Cache::abandon);
-        self.lists.iter().for_each(CentralList::clear);
-        self.large.clear();
-        for chunk in self.pages.chunks() {
-            // SAFETY: the caller's promise, and the lists have let go of the spans.
-            unsafe { self.pages.vacate(chunk, VACANT) };
-            let area = chunk.memory(0..chunk.slices());
-            annotate::area_released(chunk.owner(), area.cast(), area.len());
-            annotate::area_acquired(chunk.owner(), area.cast(), area.len());
-        }
-    }
-
     /// Empties the caches.
     pub(crate) fn flush(&self, faults: &FirstFault) {
-        for class in SizeClass::all() {
-            let cache = class.entry(&self.caches);
-            self.send_home(class, cache.len(), faults);
-            if let Some(extra) = cache.newest() {
-                faults.note(Fault::new(MisuseKind::BrokenLink, extra.address()));
-                cache.abandon();
+        self.used.for_each(|class| self.flush_class(class, faults));
+    }
+
+    /// Empties the caches, but for those that would free little or nothing.
+    pub(crate) fn make_way(&self, faults: &FirstFault) {
+        self.return_fresh();
+        // Without a bound, less than a slice of freed blocks is not worth closing a span for.
+        let least = if self.is_bounded() { 0 } else { self.slice.get().bytes() };
+        self.used.for_each(|class| {
+            let (cache, has_closed_spans) = (&self.caches[class], self.lists[class].capacity() > 0);
+            let is_all_free = cache.len() >= cache.carved() && cache.len() * class.size() >= least;
+            if cache.carved() == 0 || is_all_free || (has_closed_spans && cache.len() > 0) {
+                self.flush_class(class, faults);
             }
+        });
+    }
+
+    #[inline(never)]
+    fn flush_class(&self, class: SizeClass, faults: &FirstFault) {
+        let cache = &self.caches[class];
+        self.send_home(class, cache.len(), faults);
+        if let Some(extra) = cache.newest() {
+            faults.note(Fault::new(MisuseKind::BrokenLink, extra.address()));
+            cache.abandon();
         }
     }
 
     /// Moves blocks from a cache to their spans. From the first sign of damage on, they are leaked.
     #[inline(never)]
     fn send_home(&self, class: SizeClass, mut left: usize, faults: &FirstFault) {
-        let cache = class.entry(&self.caches);
+        let cache = &self.caches[class];
         let mut places = [MaybeUninit::uninit(); BATCH];
+        self.close(class);
         while left > 0 {
             let wanted = left.min(BATCH);
             let count = self.pop_checked(class, &mut places[..wanted]);
@@ -121,7 +134,7 @@ impl Shard {
     /// Pops a cache's blocks into `places`, and checks each link before it is followed.
     #[inline(never)]
     fn pop_checked(&self, class: SizeClass, places: &mut [MaybeUninit<Block>]) -> usize {
-        let (cache, mut count) = (class.entry(&self.caches), 0);
+        let (cache, mut count) = (&self.caches[class], 0);
         while let Some(range) =
             cache.newest().and_then(|first| self.tag(first.address())?.blocks(class))
             && let Some(rest) = places.get_mut(count..)
@@ -146,7 +159,7 @@ impl Shard {
     /// Stops at the first of these checked blocks that is already free.
     #[inline(never)]
     fn give_to_spans(&self, class: SizeClass, blocks: &[Block]) -> Option<Fault> {
-        let (list, emptied) = (class.entry(&self.lists), Emptied::new());
+        let (list, emptied) = (&self.lists[class], Emptied::new());
         // SAFETY: the list is the class's, the tags are the shard's, and the runs that the list lets
         // go of are empty.
         let given = unsafe {

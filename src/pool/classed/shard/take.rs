@@ -17,7 +17,7 @@ pub(crate) fn slices_for(fit: Fit, align: usize, slice: SliceSize) -> usize {
 impl Shard {
     #[inline(always)]
     pub(crate) fn pop(&self, class: SizeClass) -> Option<Block> {
-        class.entry(&self.caches).pop()
+        self.caches[class].pop(class)
     }
 
     /// `None` when there is no room.
@@ -25,35 +25,42 @@ impl Shard {
     pub(crate) fn take(&self, fit: Fit, align: usize) -> Option<Block> {
         match fit {
             Fit::Class(class) => self.pop(class).or_else(|| self.refill(class)),
-            Fit::Run(slices) => {
-                let site = self.pages.find_resident(slices_for(fit, align, self.slice()))?;
-                // SAFETY: the site was just found, with room to align it.
-                Some(unsafe {
-                    self.large.begin(self.pages.take(site.aligned(align, slices)).run, slices)
-                })
-            }
+            Fit::Run(slices) => self.take_large(slices, align),
         }
     }
 
     #[inline(never)]
+    fn take_large(&self, slices: usize, align: usize) -> Option<Block> {
+        self.return_fresh();
+        let site =
+            self.pages.find_resident(slices_for(Fit::Run(slices), align, self.slice.get()))?;
+        // SAFETY: the site was just found, with room to align it.
+        Some(unsafe { self.large.begin(self.pages.take(site.aligned(align, slices)).run, slices) })
+    }
+
+    #[inline(never)]
     fn refill(&self, class: SizeClass) -> Option<Block> {
+        if self.lists[class].free() > 0 {
+            return self.refill_from_spans(class);
+        }
+        // The span that is used up counts towards the size of the next.
+        self.close(class);
+        // SAFETY: the run was just taken, for this class.
+        unsafe { self.open(self.take_run_for(class)?, class) };
+        self.pop(class)
+    }
+
+    #[inline(never)]
+    fn refill_from_spans(&self, class: SizeClass) -> Option<Block> {
         // In a small pool, one class's refill must leave room for the others.
         let bytes = BATCH_BYTES.min(self.pages.reserved_bytes() / 64);
-        let (list, cache, slice) =
-            (class.entry(&self.lists), class.entry(&self.caches), self.slice());
-        let want = (bytes / class.size()).min(cache.next_batch()).clamp(1, BATCH);
+        let want = (bytes / class.size()).clamp(1, BATCH);
         let mut blocks = [MaybeUninit::uninit(); BATCH];
-        // SAFETY: the run was just taken and holds a block, and the list and the cache are the
-        // class's. `take` fills so many of the blocks.
+        // SAFETY: the list and the cache are the class's. `take` fills so many of the blocks.
         unsafe {
-            if list.free() == 0 {
-                let run = self.take_run(Span::slices_for(class, want, slice));
-                let run = run.or_else(|| self.take_run(slice.holding(class.size())))?;
-                list.add(Span::new(run, class, false));
-            }
-            let (count, _) = list.take((class, 0), &mut blocks[..want]);
+            let (count, _) = self.lists[class].take((class, 0), &mut blocks[..want]);
             let (first, others) = blocks.get(..count)?.assume_init_ref().split_last()?;
-            cache.push_all(others);
+            self.caches[class].push_all(others);
             Some(*first)
         }
     }
@@ -65,8 +72,8 @@ impl Shard {
     /// The block is the caller's, and of the fit `old`, which is larger than the class.
     #[cold]
     pub(crate) unsafe fn shrink(&self, block: Block, old: Fit, class: SizeClass) -> Option<()> {
-        let (tag, list) = (self.tag(block.address())?, class.entry(&self.lists));
-        if list.free() > 0 || class.entry(&self.caches).newest().is_some() {
+        let (tag, cache) = (self.tag(block.address())?, &self.caches[class]);
+        if self.lists[class].free() > 0 || cache.newest().is_some() || cache.untouched() > 0 {
             return None;
         }
         // SAFETY: the block starts its run, which is ours once the block has ended, and holds a
@@ -76,16 +83,17 @@ impl Shard {
                 Fit::Run(slices) => self.large.end(tag, slices)?,
                 Fit::Class(old) if Run::of(tag).memory().len() < 2 * old.size() => {
                     let mut emptied = Emptied::new();
-                    old.entry(&self.lists).give((old, 0), &[block], |_| Some(tag), &emptied);
+                    self.close(old);
+                    self.lists[old].give((old, 0), &[block], |_| Some(tag), &emptied);
                     emptied.next()?
                 }
                 Fit::Class(_) => return None,
             };
-            self.put_run(run.split(Span::slices_for(class, 1, self.slice())));
-            list.add(Span::new(run, class, false));
-            list.take((class, 0), &mut [MaybeUninit::uninit()]);
+            self.put_run(run.split(Span::slices_for(class, 1, self.slice.get())));
+            self.close(class);
+            self.open(run, class);
         }
-        Some(())
+        cache.pop(class).map(drop)
     }
 
     /// Changes the length of a large block where it is, if there is room.
@@ -94,6 +102,7 @@ impl Shard {
     /// The block is the caller's, and of `old` slices.
     pub(crate) unsafe fn resize(&self, block: Block, old: usize, new: usize) -> Option<()> {
         let tag = self.tag(block.address())?;
+        self.return_fresh();
         // SAFETY: the block keeps its run, which has `new` slices by the end.
         unsafe {
             let run = Run::of(tag);

@@ -1,0 +1,52 @@
+//! Freeing all of a shard's blocks at once.
+
+use super::{Shard, VACANT};
+use crate::block::{SizeClass, annotate};
+
+impl Shard {
+    /// Frees every block. The open spans stay with their classes, unless the pool is using over a
+    /// quarter of its bound: where room is short, they could stand in the way of a large block.
+    ///
+    /// # Safety
+    /// None of the blocks is used again.
+    #[inline]
+    pub(crate) unsafe fn reset(&self) {
+        self.used.for_each(|class| self.caches[class].rewind());
+        let used_slices = self.pages.usable_slices() - self.vacant_slices();
+        let keeps_spans = used_slices * self.slice.get().bytes() <= self.bound.get() / 4;
+        if !keeps_spans || !self.listed.is_empty() || self.large.totals() != [0, 0] {
+            // SAFETY: passed on to the caller.
+            unsafe { self.vacate(keeps_spans) };
+        }
+        for chunk in self.pages.chunks().take_while(|_| annotate::ACTIVE) {
+            let area = chunk.memory(0..chunk.slices());
+            annotate::area_released(chunk.owner(), area.cast(), area.len());
+            annotate::area_acquired(chunk.owner(), area.cast(), area.len());
+        }
+    }
+
+    /// # Safety
+    /// As for `reset`, and the caches are rewound.
+    #[inline(never)]
+    unsafe fn vacate(&self, keeps_spans: bool) {
+        self.return_fresh();
+        self.listed.for_each(|class| self.lists[class].clear());
+        self.listed.clear();
+        self.large.clear();
+        if !keeps_spans {
+            self.used.for_each(|class| self.caches[class].close());
+            self.used.clear();
+        }
+        let is_open = |class: SizeClass, start| self.caches[class].span_start(class) == Some(start);
+        for chunk in self.pages.chunks() {
+            // SAFETY: the caller's promise, and nothing leads to the runs that are not kept.
+            unsafe {
+                if keeps_spans {
+                    self.pages.vacate_unless((chunk, VACANT), is_open);
+                } else {
+                    self.pages.vacate(chunk, VACANT);
+                }
+            }
+        }
+    }
+}
