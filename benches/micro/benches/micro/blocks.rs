@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use blockpool::{FixedOptions, FixedPool, Local, LockFree, Locked, PoolAlloc, Threading};
 
-use crate::{Contest, OPERATIONS, Sample, timed, warmed};
+use crate::{Contest, Sample, operations, timed, warmed};
 
 pub const BLOCK: Layout = Layout::new::<[u64; 8]>();
 
@@ -56,12 +56,18 @@ pub fn pairs(source: &impl Blocks, count: usize) -> Duration {
     timed(|| (0..count).for_each(|_| unsafe { source.give(black_box(source.take())) }))
 }
 
-/// The time to fill `blocks`, and the time to free them in the same order.
-fn fill_and_free(source: &impl Blocks, blocks: &mut [*mut u8]) -> [Duration; 2] {
-    let allocating = timed(|| blocks.fill_with(|| source.take()));
+/// Fills `blocks` and frees them in the same order, and times one of the two phases.
+fn fill_and_free(source: &impl Blocks, blocks: &mut [*mut u8], phase: usize) -> Duration {
+    let run = |own: usize, work: &mut dyn FnMut()| {
+        if own == phase {
+            return timed(work);
+        }
+        work();
+        Duration::ZERO
+    };
+    let allocating = run(ALLOCATING, &mut || blocks.fill_with(|| source.take()));
     // SAFETY: each block was just taken.
-    let freeing = timed(|| black_box(blocks).iter().for_each(|&b| unsafe { source.give(b) }));
-    [allocating, freeing]
+    allocating + run(FREEING, &mut || blocks.iter().for_each(|&b| unsafe { source.give(b) }))
 }
 
 pub const ALLOCATING: usize = 0;
@@ -69,15 +75,15 @@ pub const FREEING: usize = 1;
 
 pub fn bulk<B: Blocks>(make: impl Fn() -> B + 'static, phase: usize) -> Sample {
     Box::new(move || {
-        let (source, mut blocks) = (make(), vec![std::ptr::null_mut(); OPERATIONS]);
-        warmed(|| fill_and_free(&source, &mut blocks)[phase])
+        let (source, mut blocks) = (make(), vec![std::ptr::null_mut(); operations()]);
+        warmed(|| fill_and_free(&source, &mut blocks, phase))
     })
 }
 
 /// Each round has a new pool, so that the timed one grows too.
 fn while_growing() -> Duration {
-    let mut blocks = vec![std::ptr::null_mut(); OPERATIONS];
-    warmed(|| fill_and_free(&growing::<Local>(), &mut blocks)[ALLOCATING])
+    let mut blocks = vec![std::ptr::null_mut(); operations()];
+    warmed(|| fill_and_free(&growing::<Local>(), &mut blocks, ALLOCATING))
 }
 
 /// The threads share the operations, and the time is from the first start to the last finish.
@@ -87,7 +93,7 @@ fn shared<B: Blocks + Sync>(make: impl Fn() -> B + 'static, threads: usize) -> S
         let work = || {
             barrier.wait();
             let start = Instant::now();
-            (start, start + pairs(&source, OPERATIONS / threads))
+            (start, start + pairs(&source, operations() / threads))
         };
         warmed(|| {
             thread::scope(|scope| {
@@ -101,7 +107,7 @@ fn shared<B: Blocks + Sync>(make: impl Fn() -> B + 'static, threads: usize) -> S
 }
 
 fn fixed() -> FixedPool {
-    FixedPool::new(BLOCK, OPERATIONS).unwrap()
+    FixedPool::new(BLOCK, operations()).unwrap()
 }
 
 fn growing<P: Threading>() -> FixedPool<P> {
@@ -111,7 +117,7 @@ fn growing<P: Threading>() -> FixedPool<P> {
 pub fn warm_pairs<B: Blocks>(make: impl Fn() -> B + 'static) -> Sample {
     Box::new(move || {
         let source = make();
-        warmed(|| pairs(&source, OPERATIONS))
+        warmed(|| pairs(&source, operations()))
     })
 }
 

@@ -18,7 +18,7 @@ use talc::cell::TalcSyncCell;
 use talc::source::Claim;
 
 use crate::via_global::ViaGlobal;
-use crate::{Contest, OPERATIONS, randoms, timed, warmed};
+use crate::{Contest, operations, randoms, timed, warmed};
 
 #[derive(Clone, Copy, Debug)]
 enum Churn {
@@ -38,13 +38,13 @@ impl Churn {
     fn run(self, pool: impl Allocator + Copy) -> Duration {
         let keys = |random: usize| 0..1 + (random % 31) as u64;
         match self {
-            Self::Box => replace(OPERATIONS, |n| BoxIn::new_in([n as u64; 8], pool)),
-            Self::Vec => replace(OPERATIONS / 16, |n| {
+            Self::Box => replace(operations(), |n| BoxIn::new_in([n as u64; 8], pool)),
+            Self::Vec => replace(operations() / 16, |n| {
                 let mut vector = VecIn::new_in(pool);
                 keys(n).for_each(|key| vector.push(key));
                 vector
             }),
-            Self::HashMap => replace(OPERATIONS / 16, |n| {
+            Self::HashMap => replace(operations() / 16, |n| {
                 let mut map = HashMap::new_in(pool);
                 keys(n).for_each(|key| _ = map.insert(key, key));
                 map

@@ -7,7 +7,7 @@ use blockpool::PoolAlloc;
 use mimalloc::MiMalloc;
 
 use crate::blocks::{ALLOCATING, FREEING, Global, bulk, warm_pairs};
-use crate::{Contest, OPERATIONS, Sample, timed, warmed};
+use crate::{Contest, Sample, operations, timed, warmed};
 
 fn bytes(size: usize) -> Layout {
     Layout::from_size_align(size, 8).unwrap()
@@ -41,7 +41,7 @@ fn doubling(heap: impl GlobalAlloc + 'static) -> Sample {
             let block = (0..STEPS).map(|step| 16 << step).fold(heap.alloc(bytes(16)), grow);
             heap.dealloc(block, bytes(16 << STEPS));
         };
-        warmed(|| timed(|| (0..OPERATIONS / STEPS).for_each(|_| grow_one())))
+        warmed(|| timed(|| (0..operations() / STEPS).for_each(|_| grow_one())))
     })
 }
 

@@ -4,12 +4,12 @@ use std::hint::black_box;
 use std::time::Duration;
 
 use allocator_api2::boxed::Box as BoxIn;
-use blockpool::{FixedOptions, TypedPool};
+use blockpool::{PoolAlloc, TypedPool};
 use mimalloc::MiMalloc;
 use slab::Slab;
 
 use crate::via_global::ViaGlobal;
-use crate::{Contest, OPERATIONS, randoms, timed, warmed};
+use crate::{Contest, operations, randoms, timed, warmed};
 
 type Value = [usize; 8];
 
@@ -29,9 +29,12 @@ impl Pattern {
         insert: impl Fn(&mut S, Value) -> H,
         remove: impl Fn(&mut S, H) -> Value,
     ) -> Duration {
-        let insert = |store: &mut S, n| black_box(insert(store, [n; 8]));
+        // The handles escape with their list. Passing each through `black_box` would stall on any
+        // that is wider than a word, which is stored in halves and loaded whole.
+        let insert = |store: &mut S, n| insert(store, [n; 8]);
         let remove = |store: &mut S, handle| _ = black_box(remove(store, handle)[0]);
-        let (store, mut live) = (&mut store, Vec::with_capacity(OPERATIONS));
+        let mut live = Vec::with_capacity(operations());
+let (store, live) = black_box((&mut store, &mut live));
         warmed(|| match self {
             Self::Churn => {
                 live.extend((0..1024).map(|n| insert(store, n)));
@@ -45,19 +48,23 @@ impl Pattern {
                 time
             }
             Self::Bulk => timed(|| {
-                live.extend((0..OPERATIONS).map(|n| insert(store, n)));
-                live.drain(..).for_each(|handle| remove(store, handle));
+                live.extend((0..operations()).map(|n| insert(store, n)));
+                black_box(&mut *live).drain(..).for_each(|handle| remove(store, handle));
             }),
         })
     }
 
     fn on_typed_pool(self) -> Duration {
-        let pool = TypedPool::<Value>::lazy(FixedOptions::of::<Value>(256).growing::<2>());
+        let pool = TypedPool::growing();
         self.run(&pool, |&mut pool, value| pool.alloc(value), |_, boxed| *boxed)
     }
 
     fn on_system(self) -> Duration {
         self.run((), |(), value| Box::new(value), |(), boxed| *boxed)
+    }
+
+    fn on_pool_alloc(self) -> Duration {
+        self.run((), |(), value| BoxIn::new_in(value, PoolAlloc::new()), |(), boxed| *boxed)
     }
 
     fn on_mimalloc(self) -> Duration {
@@ -72,6 +79,7 @@ pub fn contests() -> Vec<Contest> {
             ("TypedPool", Box::new(move || pattern.on_typed_pool())),
             ("Box, System", Box::new(move || pattern.on_system())),
             ("Box, mimalloc", Box::new(move || pattern.on_mimalloc())),
+            ("Box, PoolAlloc", Box::new(move || pattern.on_pool_alloc())),
             ("slab", Box::new(move || pattern.run(Slab::new(), Slab::insert, Slab::remove))),
         ],
         target: None,

@@ -1,4 +1,4 @@
-//! A loop of requests, each of which allocates from a pool that is reset after it.
+//! A loop of requests, each of which allocates from a pool that is reset or dropped after it.
 
 use std::alloc::System;
 use std::hint::black_box;
@@ -8,12 +8,12 @@ use std::time::Duration;
 use allocator_api2::alloc::Allocator;
 use allocator_api2::boxed::Box as BoxIn;
 use allocator_api2::vec::Vec as VecIn;
-use blockpool::Pool;
+use blockpool::{Pool, PoolAlloc, PoolOptions};
 use bumpalo::Bump;
 use mimalloc::MiMalloc;
 
 use crate::via_global::ViaGlobal;
-use crate::{Contest, OPERATIONS, Sample, randoms, timed, warmed};
+use crate::{Contest, Sample, operations, randoms, timed, warmed};
 
 type Field<A> = BoxIn<(usize, VecIn<u8, A>), A>;
 
@@ -29,7 +29,7 @@ fn parse<A: Allocator + Copy>(lengths: &[u8], pool: A) -> VecIn<Field<A>, A> {
 }
 
 fn serve(fields: usize, mut request: impl FnMut(&[u8])) -> Duration {
-    let lengths: Vec<_> = randoms().take(OPERATIONS).map(|n| 1 + (n % 200) as u8).collect();
+    let lengths: Vec<_> = randoms().take(operations()).map(|n| 1 + (n % 200) as u8).collect();
     warmed(|| timed(|| lengths.chunks(fields).for_each(&mut request)))
 }
 
@@ -53,6 +53,12 @@ fn dropping<A: Allocator + 'static>(fields: usize, make: fn() -> A) -> Sample {
     })
 }
 
+fn with_a_pool_each(fields: usize, options: PoolOptions) -> Sample {
+    Box::new(move || {
+        serve(fields, |lengths| mem::forget(parse(lengths, &Pool::with_options(options))))
+    })
+}
+
 pub fn contests() -> Vec<Contest> {
     let contest = |fields| Contest {
         name: format!("requests of {fields} fields"),
@@ -60,10 +66,22 @@ pub fn contests() -> Vec<Contest> {
             ("Pool, reset", resetting::<Pool>(fields, Pool::new, Pool::reset)),
             ("bumpalo, reset", resetting::<Bump>(fields, Bump::new, Bump::reset)),
             ("Pool, drop", dropping(fields, Pool::new)),
+            ("PoolAlloc, drop", dropping(fields, PoolAlloc::new)),
             ("System, drop", dropping(fields, || ViaGlobal(System))),
             ("mimalloc, drop", dropping(fields, || ViaGlobal(MiMalloc))),
         ],
         target: None,
     };
-    [20, 1000, 50_000].map(contest).into()
+    let usual = PoolOptions::new();
+    let new_pools = Contest {
+        name: "a new pool for 20 fields".into(),
+        contenders: vec![
+            ("PoolAlloc, drop", dropping(20, PoolAlloc::new)),
+            ("Pool", with_a_pool_each(20, usual)),
+            ("Pool, first chunk 32 KiB", with_a_pool_each(20, usual.first_chunk(32 << 10))),
+            ("Pool, first chunk 4 KiB", with_a_pool_each(20, usual.first_chunk(4 << 10))),
+        ],
+        target: None,
+    };
+    [20, 1000, 50_000].map(contest).into_iter().chain([new_pools]).collect()
 }
