@@ -14,8 +14,13 @@ const SLICE: usize = 32 * KIB;
 const LONGEST_SPAN: usize = 1152 * KIB;
 /// Reallocating a larger block may hold it twice for a moment.
 const LARGEST_POOLED: usize = 128 * MIB;
-/// The header of the largest chunk, which is about 0.3% of it.
-const LARGEST_HEADER: usize = 832 * KIB;
+/// The header of a chunk of 256 MiB, which is about 0.3% of it.
+const USUAL_HEADER: usize = 832 * KIB;
+
+/// The largest header of a chunk that is mapped for a block. A huge one gets room to grow.
+fn header(layout: Layout) -> usize {
+    if layout.size() > LARGEST_POOLED { layout.size() * 8 / 256 } else { USUAL_HEADER }
+}
 
 /// The longest span that a block may be in. It is zero for a large block.
 fn span(layout: Layout) -> usize {
@@ -44,8 +49,9 @@ pub struct Budget {
     /// The blocks that are live, requested or being freed, and the sum of their footprints.
     blocks: usize,
     demand: usize,
-    /// The longest span of any block so far.
+    /// The most for any block so far.
     longest_span: usize,
+    largest_header: usize,
     threads: usize,
     /// If so, there is no telling what the heap holds.
     has_quarantine: bool,
@@ -65,6 +71,7 @@ impl Budget {
             blocks: 0,
             demand: 0,
             longest_span: 0,
+            largest_header: USUAL_HEADER,
             threads,
             has_quarantine,
             requests: Vec::new(),
@@ -83,8 +90,8 @@ impl Budget {
     fn overhead(&self, blocks: usize, longest_span: usize) -> usize {
         // A cache that is taken back may keep a block that its owner is pushing or popping.
         let strays = if longest_span > 0 { self.threads } else { 0 };
-        let headers = ((blocks + strays) * LARGEST_HEADER)
-            .min(system::most_mapped_bytes() / 256 + LARGEST_HEADER);
+        let headers = ((blocks + strays) * self.largest_header)
+            .min(system::most_mapped_bytes() / 256 + self.largest_header);
         let bitmaps = if longest_span > 0 { MIB / 2 } else { 0 };
         strays * longest_span + headers + bitmaps
     }
@@ -109,9 +116,10 @@ impl Budget {
     pub fn begin_request(&mut self, thread: ThreadId, layout: Layout, old: Option<Layout>) {
         self.blocks += 1;
         self.demand += footprint(layout);
+        self.largest_header = self.largest_header.max(header(layout));
         self.longest_span = self.longest_span.max(span(layout));
         if old.is_some_and(|old| layout.size() <= old.size() || old.size() > LARGEST_POOLED) {
-            self.overdraft += footprint(layout) + LARGEST_HEADER;
+            self.overdraft += footprint(layout) + self.largest_header;
         }
         let earlier_refusals = system::refusals();
         self.requests.push(Request {
