@@ -170,27 +170,28 @@ fn racing_first_requests_share_the_first_chunk() {
 }
 
 /// The other thread frees a block before it takes one, so at every moment one is free. In some
-/// orders, that one is never on the stripe that is being looked at, through two whole rounds.
+/// orders, that one is never on the stripe that is being looked at, through the two rounds of
+/// each of the two attempts that `allocate_block` makes.
 #[test]
 fn a_pool_is_not_exhausted_while_its_free_block_changes_stripes() {
-    let mut builder = loom::model::Builder::new();
-    builder.preemption_bound = Some(6);
-    builder.check(|| {
+    check(|| {
         let model = Model::new(2, false);
         let [free, mut held] = [(); 2].map(|()| model.take().unwrap());
         LockFree::use_stripe(1);
         model.give(free);
-        let taker = model.spawn(|model| {
-            LockFree::use_stripe(0);
-            assert!(model.take().is_some(), "exhausted while a block was free");
+        let mover = model.spawn(move |model| {
+            for stripe in [0, 1].repeat(4) {
+                LockFree::use_stripe(stripe);
+                model.give(held);
+                LockFree::use_stripe(1 - stripe);
+                held = model.take().unwrap();
+                thread::yield_now();
+            }
         });
-        for stripe in [0, 1, 0] {
-            LockFree::use_stripe(stripe);
-            model.give(held);
-            LockFree::use_stripe(1 - stripe);
-            held = model.take().unwrap();
-        }
-        taker.join().unwrap();
+        LockFree::use_stripe(0);
+        LockFree::look_slowly();
+        assert!(model.take().is_some(), "exhausted while a block was free");
+        mover.join().unwrap();
         assert!(model.take().is_none());
     });
 }

@@ -101,6 +101,8 @@ impl Stripes {
                 Ok(block) => return Ok(block),
                 Err(empty) => *head = empty,
             }
+            #[cfg(blockpool_loom)]
+            stripe::after_a_look();
         }
         Err(heads)
     }

@@ -46,4 +46,20 @@ impl super::LockFree {
     pub fn use_stripe(stripe: usize) {
         OWN.with(|own| own.set(stripe));
     }
+
+    /// Makes the calling thread yield after each stripe that it finds empty. Loom does not try a
+    /// switch there unasked, since it misses races between a load and a later compare-and-swap.
+    pub fn look_slowly() {
+        IS_SLOW.with(|is_slow| is_slow.set(true));
+    }
+}
+
+#[cfg(blockpool_loom)]
+loom::thread_local!(static IS_SLOW: core::cell::Cell<bool> = false.into());
+
+#[cfg(blockpool_loom)]
+pub(super) fn after_a_look() {
+    if IS_SLOW.with(core::cell::Cell::get) {
+        loom::thread::yield_now();
+    }
 }
