@@ -13,6 +13,7 @@ use super::range::{Stride, unlikely};
 
 pub(crate) const CACHE_LINE: usize = 64;
 const GRAIN: usize = 8;
+const ENTRIES: usize = entry_of(SizeClass::MAX) + 1;
 const SMALL_STEPS: usize = 8;
 const LARGE_STEPS: usize = 4;
 const LARGE_GRAIN: usize = SizeClass::SMALL_MAX / LARGE_STEPS;
@@ -22,12 +23,12 @@ const LARGE_GRAIN: usize = SizeClass::SMALL_MAX / LARGE_STEPS;
 pub(crate) enum Spacing {
     /// All but the twins, for a pool that cannot be the global allocator.
     Tight,
-    /// Those above 24 bytes only if they are multiples of 16. Code that works on other allocators may
-    /// lean on that alignment, as LLVM's unwinder does with std's panics.
-    Aligned,
     /// As `Aligned`, with the twins wherever the alignment allows.
     #[cfg_attr(not(feature = "std"), allow(dead_code))]
     Staggered,
+    /// Those above 24 bytes only if they are multiples of 16. Code that works on other allocators may
+    /// lean on that alignment, as LLVM's unwinder does with std's panics.
+    Aligned,
 }
 
 /// Invariant: the index is below `SizeClass::COUNT`.
@@ -57,23 +58,22 @@ impl SizeClass {
     /// `None` above the largest class, and if the alignment is above `most_aligned`, which is at least
     /// eight.
     #[inline(always)]
-    pub(crate) fn of(layout: Layout, mut spacing: Spacing, most_aligned: usize) -> Option<Self> {
+    pub(crate) fn of(layout: Layout, spacing: Spacing, most_aligned: usize) -> Option<Self> {
         let mut entry = layout.size();
         // Two branches are cheaper than rounding, which most layouts do not need.
         if entry > Self::SMALL_MAX || layout.align() > GRAIN {
             unlikely();
-            let mut padded = layout.pad_to_align().size().max(layout.align());
-            if spacing == Spacing::Staggered && layout.align() > CACHE_LINE {
-                spacing = Spacing::Aligned;
-            } else if spacing == Spacing::Staggered && padded > Self::SMALL_MAX {
-                padded -= CACHE_LINE;
-            }
-            if padded > Self::MAX || layout.align() > most_aligned {
+            let padded = layout.pad_to_align().size().max(layout.align());
+            let has_twins = spacing == Spacing::Staggered && layout.align() <= CACHE_LINE;
+            let nominal = padded - usize::from(has_twins && padded > Self::SMALL_MAX) * CACHE_LINE;
+            if nominal > Self::MAX || layout.align() > most_aligned {
                 return None;
             }
-            entry = entry_of(padded);
+            // The next table is that of `Aligned`. Choosing it by the index keeps the usual case short.
+            entry = entry_of(nominal)
+                + usize::from(spacing == Spacing::Staggered && !has_twins) * ENTRIES;
         }
-        Some(Self(TABLES.classes[spacing as usize][entry]))
+        Some(Self(TABLES.classes.as_flattened()[spacing as usize * ENTRIES + entry]))
     }
 
     #[inline(always)]
@@ -136,7 +136,7 @@ const fn entry_of(size: usize) -> usize {
 
 /// Side by side, so that the fast paths reach them all from one address, with the class as index.
 struct Tables {
-    classes: [[u8; entry_of(SizeClass::MAX) + 1]; 3],
+    classes: [[u8; ENTRIES]; 3],
     inverses: [usize; SizeClass::COUNT],
     shifts: [u8; SizeClass::COUNT],
     sizes: [u32; SizeClass::COUNT],

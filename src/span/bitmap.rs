@@ -112,7 +112,8 @@ impl Span {
     /// Where its first block is.
     #[inline(always)]
     pub(super) fn start(self) -> NonNull<u8> {
-        self.0.tags().first().and_then(|tag| NonNull::new(tag.base())).unwrap_or(self.0.start())
+        // SAFETY: a span has a slice, whose tag `new` has assigned.
+        unsafe { NonNull::new_unchecked(self.0.tags().first().unwrap_unchecked().base()) }
     }
 
     #[inline(always)]

@@ -70,13 +70,13 @@ impl Site {
         (site.vacant_slices() == slices).then_some(site)
     }
 
-    /// A short site, extended to the end of the aligned `unit` of slices that it ends in, if all of that
+    /// The site, extended to the end of the aligned `unit` of slices that it ends in, if all of that
     /// unit is its own and released.
     #[cfg(feature = "std")]
     pub(crate) fn to_end_of_released(self, unit: usize) -> Option<Self> {
         let Range { start, end } = self.range();
         let whole = Self { slices: end.next_multiple_of(unit) - start, ..self };
-        let before = whole.slices.checked_sub(unit).filter(|_| self.slices < 2 * unit)?;
+        let before = whole.slices.checked_sub(unit)?;
         let last = Self { skip: self.skip + before, slices: unit, ..self };
         (last.released_slices() == unit).then_some(whole)
     }

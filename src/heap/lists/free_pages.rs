@@ -50,8 +50,8 @@ impl Lists {
     ) -> bool {
         for (shard, class) in self.all().skip(search.lists_done) {
             let shared = self.shared(shard, class);
-            if shared.made_lately.load(Relaxed) > 0 {
-                shared.made_lately.store(0, Relaxed);
+            if let (made @ 1.., None) = (shared.made_lately.load(Relaxed), search.left) {
+                shared.made_lately.store(made / 2, Relaxed);
             }
             let begin = |list: &CentralList| {
                 shared

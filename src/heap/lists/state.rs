@@ -20,7 +20,7 @@ pub(super) struct Shared {
     pub(super) free: AtomicUsize,
     /// The blocks of all its spans, saturating, likewise.
     pub(super) capacity: AtomicU32,
-    /// The blocks of the spans that it has had made since the last search for free pages.
+    /// The blocks of the spans that it has had made. Each search for free pages halves it.
     pub(super) made_lately: AtomicU32,
     /// How many more searches for free pages could find any here.
     pub(super) searches_left: AtomicU8,

@@ -4,7 +4,7 @@ use core::mem::MaybeUninit;
 
 use super::state::Lists;
 use crate::block::{Block, SizeClass};
-use crate::heap::pages::{Density, SLICE, Shape, UNIT};
+use crate::heap::pages::{Purpose, SLICE, Shape, UNIT};
 use crate::heap::trip::{Shard, Trip};
 use crate::memory::atomic::Ordering::Relaxed;
 use crate::report::{Fault, MisuseKind};
@@ -71,10 +71,10 @@ impl Lists {
             if let Some(fetched) = others().find_map(|other| take_if_it_has(PLENTY_BYTES, other)) {
                 return Some(fetched);
             }
-            let density = if class.is_small() { Density::Dense } else { Density::Unknown };
+            let purpose = if class.is_small() { Purpose::SmallBlocks } else { Purpose::Buffers };
             let shortest = Shape::new(SLICE.holding(class.size()), align);
-            taken = self.pages.take_any(shape, density, trip).or_else(|| {
-                trip.is_last_try.then(|| self.pages.take_any(shortest, density, trip))?
+            taken = self.pages.take_any(shape, purpose, trip).or_else(|| {
+                trip.is_last_try.then(|| self.pages.take_any(shortest, purpose, trip))?
             });
         }
         // SAFETY: the run was just taken for the class.
@@ -96,7 +96,7 @@ impl Lists {
         }
         let shared = self.shared(shard, class);
         let lately = shared.made_lately.load(Relaxed);
-        let wanted = shared.capacity.load(Relaxed).max(lately) as usize / 4;
+        let wanted = shared.capacity.load(Relaxed).max(lately) as usize / 32;
         let wanted = wanted.max((SizeClass::MAX / 2 / class.size()).clamp(1, 4));
         let slices = SLICE.holding(wanted.min(LONGEST_SPAN / class.size()) * class.size());
         shared

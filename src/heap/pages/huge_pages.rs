@@ -19,11 +19,11 @@ pub(super) const HUGE_PAGE_SLICES: usize = SLICE.within(HUGE_PAGE);
 /// A range of this length is sure to hold a whole huge page.
 pub(super) const LONG: usize = 2 * HUGE_PAGE;
 
-/// Whether the program is expected to touch all of some memory.
+/// What new memory is for.
 #[derive(Clone, Copy, PartialEq)]
-pub(in crate::heap) enum Density {
-    Dense,
-    Unknown,
+pub(in crate::heap) enum Purpose {
+    SmallBlocks,
+    Buffers,
 }
 
 /// What a thread has done with its buffers lately.
@@ -41,36 +41,45 @@ std::thread_local! {
     static TRIAL: Cell<Trial> = const { Cell::new(Trial { small: 0, faults: 0, earned: 0, left: 0 }) };
 }
 
-/// Whether so many bytes of new memory for buffers count as dense. Huge pages hide what is touched, so
-/// they alternate with trials on small ones. Each trial that is passed earns a longer stretch.
-pub(super) fn judge_buffers(bytes: usize) -> Density {
+fn with_trial(change: impl FnOnce(&mut Trial)) -> Option<Trial> {
+    os::with_local(&TRIAL, |cell| {
+        let mut trial = cell.get();
+        change(&mut trial);
+        cell.set(trial);
+        trial
+    })
+}
+
+/// Whether the calling thread's buffers count as dense. Huge pages hide what is touched, so they
+/// alternate with trials on small ones. Each trial that is passed earns a longer stretch.
+pub(super) fn fills_buffers() -> bool {
     /// The most that a thread which stops filling its buffers can lose.
     const MOST_EARNED: usize = 32 << 20;
-    let judge = |cell: &Cell<Trial>| {
-        let mut trial = cell.get();
+    let conclude = |trial: &mut Trial| {
         if trial.small >= HUGE_PAGE {
-            let touched =
-                huge_pages::faults().wrapping_sub(trial.faults).saturating_mul(os::page_size());
-            let is_passed = touched >= trial.small / 2;
-            trial.earned =
-                if is_passed { (4 * (trial.earned + HUGE_PAGE)).min(MOST_EARNED) } else { 0 };
+            let faults = huge_pages::faults().wrapping_sub(trial.faults);
+            let is_passed = faults >= trial.small / 2 / os::page_size();
+            trial.earned = usize::from(is_passed) * MOST_EARNED.min(4 * (trial.earned + HUGE_PAGE));
             (trial.small, trial.left) = (0, trial.earned);
         }
-        let is_dense = trial.left > 0;
-        if !is_dense && trial.small == 0 {
+    };
+    with_trial(conclude).is_some_and(|trial| trial.left > 0)
+}
+
+/// Hears that the thread has had new memory for buffers, on small and on huge pages.
+pub(super) fn note_buffers(small: usize, huge: usize) {
+    with_trial(|trial| {
+        if trial.left == 0 && trial.small == 0 {
             trial.faults = huge_pages::faults();
         }
-        trial.small += if is_dense { 0 } else { bytes };
-        trial.left = trial.left.saturating_sub(bytes.max(HUGE_PAGE));
-        cell.set(trial);
-        is_dense
-    };
-    if os::with_local(&TRIAL, judge) == Some(true) { Density::Dense } else { Density::Unknown }
+        trial.small += if trial.left == 0 { small } else { 0 };
+        trial.left = trial.left.saturating_sub(huge);
+    });
 }
 
 /// The faults in a new chunk's header say nothing about the program.
 pub(super) fn restart_trial() {
-    os::with_local(&TRIAL, |cell| cell.set(Trial { small: 0, ..cell.get() }));
+    with_trial(|trial| trial.small = 0);
 }
 
 /// The whole huge pages in a range after its first `skip` bytes, if there are any.
@@ -99,7 +108,7 @@ pub(super) unsafe fn populate(pages: NonNull<[u8]>) {
 
 /// The ranges that have advice, newest first. Each is a mapping of its own, so only a few keep it.
 ///
-/// Invariant: each is part of a live large block.
+/// Invariant: each is in a chunk, and starts in a live large block.
 pub(super) struct Advised(Lock<Ranges>);
 
 struct Ranges([Option<NonNull<[u8]>>; 16]);

@@ -3,7 +3,7 @@
 use core::alloc::Layout;
 
 use super::address_map::SLICE;
-use super::huge_pages::{Density, HUGE_PAGE, LONG};
+use super::huge_pages::{HUGE_PAGE, LONG, Purpose};
 use super::retention::epoch;
 use super::state::{Pages, shard_of, whole_pages};
 use super::take::Shape;
@@ -58,10 +58,9 @@ impl Pages {
             return None;
         }
         let is_growing = (1..request.layout.size()).contains(&request.old_size);
-        let density = if is_growing { Density::Dense } else { Density::Unknown };
         let take = |bytes| {
             let shape = Shape::new(SLICE.holding(bytes), align);
-            self.take_resident(shape, trip).or_else(|| self.take_any(shape, density, trip))
+            self.take_resident(shape, trip).or_else(|| self.take_any(shape, Purpose::Buffers, trip))
         };
         let is_generous = self.can_be_generous(trip);
         let step = align.max(CACHE_LINE);

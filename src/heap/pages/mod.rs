@@ -18,7 +18,7 @@ mod take;
 mod large;
 
 pub(super) use address_map::SLICE;
-pub(super) use huge_pages::Density;
+pub(super) use huge_pages::Purpose;
 pub use large::HUGE;
 #[cfg(feature = "__testing")]
 pub use large::LARGEST_POOLED;

@@ -15,7 +15,7 @@ pub(in crate::heap) const IDLE_MILLIS: u32 = IDLE_EPOCHS as u32 * EPOCH_MILLIS;
 /// Memory that is needed again within this time should not have been released.
 const REGRET_MILLIS: u32 = 10_000;
 /// What all page heaps together allow at first. A burst that passes it is released down to the floor.
-const BASE_ALLOWANCE: usize = SLICE.within(64 << 20);
+const BASE_ALLOWANCE: usize = SLICE.within(16 << 20);
 const FLOOR: usize = SLICE.within(4 << 20);
 /// Less than this is not worth the system calls while memory is still being freed.
 const BATCH: usize = SLICE.within(2 << 20);

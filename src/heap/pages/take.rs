@@ -2,7 +2,7 @@
 
 use super::address_map::SLICE;
 use super::chunks;
-use super::huge_pages::{self, Density, HUGE_PAGE, HUGE_PAGE_SLICES, LONG};
+use super::huge_pages::{self, HUGE_PAGE, HUGE_PAGE_SLICES, LONG, Purpose};
 use super::retention::epoch;
 use super::state::{Pages, shard_of, whole_pages};
 use crate::heap::trip::{Shard, Trip};
@@ -86,15 +86,12 @@ impl Pages {
     pub(in crate::heap) fn take_any(
         &self,
         shape: Shape,
-        density: Density,
+        purpose: Purpose,
         trip: &Trip,
     ) -> Option<Taken> {
         trip.may_grow.get().then_some(())?;
-        let bytes = shape.slices * SLICE.bytes();
-        let is_tried = density == Density::Unknown && bytes < LONG && os::huge_pages::are_allowed();
-        let density = if is_tried { huge_pages::judge_buffers(bytes) } else { density };
         let attempt = |shard| {
-            self.take_at(shard, density, trip, |heap| {
+            self.take_at(shard, purpose, trip, |heap| {
                 shape.site(|slices| heap.find(slices), |_| true)
             })
         };
@@ -112,20 +109,21 @@ impl Pages {
 
     /// The slices right after a run in use, if they are vacant.
     pub(super) fn take_after(&self, run: Run, slices: usize, trip: &Trip) -> Option<Taken> {
-        self.take_at(shard_of(run), Density::Dense, trip, |_| Site::after(run, slices)).ok()
+        self.take_at(shard_of(run), Purpose::Buffers, trip, |_| Site::after(run, slices)).ok()
     }
 
     /// Takes the site that `find` gives, and gets physical memory for what has none.
     fn take_at(
         &self,
         shard: Shard,
-        density: Density,
+        purpose: Purpose,
         trip: &Trip,
         find: impl FnOnce(&PageHeap) -> Option<Site>,
     ) -> Result<Taken, Refusal> {
-        let may_fill = os::huge_pages::are_allowed()
-            && density == Density::Dense
-            && self.can_be_generous(trip);
+        let are_allowed = os::huge_pages::are_allowed();
+        let is_dense =
+            are_allowed && (purpose == Purpose::SmallBlocks || huge_pages::fills_buffers());
+        let may_fill = is_dense && self.can_be_generous(trip);
         let (mut taken, surplus, new_bytes, charge) = self.with_keeper(shard, |keeper| {
             let site = find(&keeper.heap).ok_or(Refusal::NoRoom)?;
             // Small programs, and threads that need little, stay small.
@@ -160,17 +158,24 @@ impl Pages {
                 return Err(Refusal::NoMemory);
             }
             charge.confirm();
+            // Only a large block is long. Its pages are faulted in as it is filled.
+            let is_long = are_allowed
+                && new_bytes >= LONG
+                && surplus.unwrap_or(run.slices()) >= SLICE.within(LONG);
+            let huge = huge_pages::within(new, if is_dense { 0 } else { HUGE_PAGE / 2 });
+            let huge = huge.filter(|_| is_long || surplus.is_some());
+            huge.filter(|_| is_long)
+                .inspect(|&pages| shard.entry(&self.shards).advised.offer(pages));
             if let Some(slices) = surplus {
-                huge_pages::within(new, 0).inspect(|&pages| huge_pages::populate(pages));
-                if let Some(rest) = run.split(slices) {
-                    self.with_keeper(shard, |keeper| {
-                        keeper.heap.put(rest, Vacancy::Resident(epoch(trip.now)))
-                    });
-                }
-            } else if new.len() >= LONG && os::huge_pages::are_allowed() {
-                let skip = if density == Density::Dense { 0 } else { HUGE_PAGE / 2 };
-                huge_pages::within(new, skip)
-                    .inspect(|&pages| shard.entry(&self.shards).advised.offer(pages));
+                let last = chunk.memory(run.range().end - HUGE_PAGE_SLICES..run.range().end);
+                huge_pages::populate(huge.filter(|_| !is_long).unwrap_or(last));
+                let vacancy = Vacancy::Resident(epoch(trip.now));
+                run.split(slices)
+                    .map(|rest| self.with_keeper(shard, |keeper| keeper.heap.put(rest, vacancy)));
+            }
+            if are_allowed && purpose == Purpose::Buffers {
+                let huge = huge.map_or(0, |pages| pages.len());
+                huge_pages::note_buffers(new_bytes.saturating_sub(huge), huge);
             }
         }
         if new_bytes > 0 && chunk.is_stale.load(Relaxed) {
