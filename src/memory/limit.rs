@@ -15,6 +15,8 @@ pub struct Limit {
 pub(crate) struct Charge<'a> {
     limit: &'a Limit,
     bytes: usize,
+    /// How much of that has been added to `Limit::charged`.
+    charged: usize,
     credit: usize,
 }
 
@@ -39,14 +41,15 @@ impl Limit {
     /// memory that the request is about to give up.
     #[inline]
     pub(crate) fn reserve(&self, bytes: usize, credit: usize) -> Option<Charge<'_>> {
-        let most = self.most().saturating_add(credit);
-        // Without a limit the sum may wrap, so that absurd requests do not crowd out others.
-        let add = |charged: usize| {
-            (charged.saturating_add(bytes) <= most).then_some(charged.wrapping_add(bytes))
-        };
-        (bytes == 0 || self.charged.fetch_update(Relaxed, Relaxed, add).is_ok()).then(|| Charge {
+        // With no limit nothing is set aside, lest an absurd request crowd out others once one is set.
+        let most = self.most();
+        let charged = if most == usize::MAX { 0 } else { bytes };
+        let add =
+            |sum: usize| sum.checked_add(charged).filter(|&sum| sum <= most.saturating_add(credit));
+        (charged == 0 || self.charged.fetch_update(Relaxed, Relaxed, add).is_ok()).then(|| Charge {
             limit: self,
             bytes,
+            charged,
             credit,
         })
     }
@@ -67,8 +70,9 @@ impl Charge<'_> {
     /// Counts the memory as held.
     #[inline]
     pub(crate) fn confirm(mut self) {
-        let bytes = core::mem::take(&mut self.bytes);
+        let (bytes, charged) = (self.bytes, core::mem::take(&mut self.charged));
         if bytes > 0 {
+            self.limit.charged.fetch_add(bytes - charged, Relaxed);
             let held = self.limit.held.fetch_add(bytes, Relaxed).wrapping_add(bytes);
             self.limit.peak.fetch_max(held.saturating_sub(self.credit), Relaxed);
         }
@@ -78,8 +82,8 @@ impl Charge<'_> {
 impl Drop for Charge<'_> {
     #[inline]
     fn drop(&mut self) {
-        if self.bytes > 0 {
-            self.limit.charged.fetch_sub(self.bytes, Relaxed);
+        if self.charged > 0 {
+            self.limit.charged.fetch_sub(self.charged, Relaxed);
         }
     }
 }
