@@ -159,7 +159,7 @@ impl Case {
             LargerClass => return (keep(own, call), layout(size * 2 + 64, 8)),
             SmallerClass => return (keep(own, call), layout(size / 2, 8)),
             OversizedLayout => return (keep(own, call), layout(4 << 20, 8)),
-            OverAligned => return (keep(own, call), layout(size, 2048 << size.ilog2().min(8))),
+            OverAligned => return (keep(own, call), layout(size, 2048 << size.ilog2().min(11))),
             SizeOffByOne => return (keep(own, call), layout(size - 1, 8)),
             LessAligned => return (keep(own, call), layout(size, 4)),
             TwiceInARow => {

@@ -23,10 +23,12 @@ fn counts_across_threads<A: Allocator + Sync>(pool: &A, stats: impl Fn(&A) -> St
         };
         scope.spawn(allocate).join().unwrap()
     });
-    assert_eq!(live_by_class(&stats(pool)), [(24, 1000), (5120, 1)]);
+    // The heap's class is a cache line longer.
+    let class = if std::any::type_name::<A>().ends_with("PoolAlloc") { 5184 } else { 5120 };
+    assert_eq!(live_by_class(&stats(pool)), [(24, 1000), (class, 1)]);
     thread::scope(|scope| scope.spawn(|| small.truncate(300)).join().unwrap());
-    assert_eq!(live_by_class(&stats(pool)), [(24, 300), (5120, 1)]);
-    assert_eq!((stats(pool).live_blocks, stats(pool).live_bytes), (301, 24 * 300 + 5120));
+    assert_eq!(live_by_class(&stats(pool)), [(24, 300), (class, 1)]);
+    assert_eq!((stats(pool).live_blocks, stats(pool).live_bytes), (301, 24 * 300 + class));
     drop((small, large));
     assert_eq!((stats(pool).live_blocks, stats(pool).live_bytes), (0, 0));
 }

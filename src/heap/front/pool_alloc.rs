@@ -67,10 +67,11 @@ impl PoolAlloc {
     /// Bounds what the heap holds from the operating system plus what it has forwarded, which is
     /// [`Stats::held_bytes`](crate::Stats::held_bytes). `None`, the default, is no limit.
     ///
-    /// A request that would pass the limit first takes back every cache and all vacant memory, and
-    /// then fails. A limit below what is live frees nothing, but requests fail until enough has
-    /// been freed, unless a free block of their size is at hand. Free pages between live blocks count
-    /// against the limit even after [`trim`](Self::trim), since using them needs no permission.
+    /// A request fails only if it does not fit once every cache and all vacant memory have gone back.
+    /// A shrink never fails for the limit, and may pass it by the new block. A limit below what is live
+    /// frees nothing, but requests fail until enough has been freed, unless a free block of their size
+    /// is at hand. Free pages between live blocks count against the limit even after
+    /// [`trim`](Self::trim), since using them needs no permission.
     ///
     /// ```
     /// #[global_allocator]
@@ -91,8 +92,8 @@ impl PoolAlloc {
         }
     }
 
-    /// Starts a thread that gives memory back while the program sleeps. Without it, that is done in
-    /// the course of later allocations.
+    /// Starts a thread that gives memory back, even while the program sleeps. Without it, the program's
+    /// own threads do that in the course of allocating and freeing.
     ///
     /// There is at most one such thread, which does not wake while there is nothing to release. A
     /// child of `fork` does not inherit it, and can start its own. On Unix it is stopped when its

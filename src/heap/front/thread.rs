@@ -69,7 +69,7 @@ pub(super) fn sweep_until_stopped() {
     while !*worker.should_stop() {
         is_behind = visit(|trip| HEAP.sweep.work(CACHES, Some(!is_behind), trip));
         if !is_behind {
-            worker.rest(|| CACHES.has_spare() || LISTS.has_spare() || visit(|_| PAGES.has_spare()));
+            worker.rest(|| CACHES.has_spare() || LISTS.has_spare() || PAGES.has_spare());
         }
     }
 }

@@ -71,7 +71,7 @@ impl Lists {
             if let Some(fetched) = others().find_map(|other| take_if_it_has(PLENTY_BYTES, other)) {
                 return Some(fetched);
             }
-            let purpose = if class.is_small() { Purpose::SmallBlocks } else { Purpose::Buffers };
+            let purpose = if class.is_small() { Purpose::Dense } else { Purpose::Buffers };
             let shortest = Shape::new(SLICE.holding(class.size()), align);
             taken = self.pages.take_any(shape, purpose, trip).or_else(|| {
                 trip.is_last_try.then(|| self.pages.take_any(shortest, purpose, trip))?

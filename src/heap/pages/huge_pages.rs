@@ -1,8 +1,8 @@
 //! Advice for huge pages.
 //!
 //! A huge page is faulted in several times faster than its small pages, but one written byte makes all
-//! of it resident. So they go to memory that is *dense*: small blocks, and buffers while their thread is
-//! seen to touch the ones that it gets. A long buffer gets them in any case, but not for its start.
+//! of it resident. So they go to small blocks and growing buffers, and to new buffers while their thread
+//! is seen to touch the ones that it gets. A long buffer gets them in any case, but not for its start.
 //!
 //! Advice is never left on vacant memory, where khugepaged would fill in what was released.
 
@@ -22,7 +22,8 @@ pub(super) const LONG: usize = 2 * HUGE_PAGE;
 /// What new memory is for.
 #[derive(Clone, Copy, PartialEq)]
 pub(in crate::heap) enum Purpose {
-    SmallBlocks,
+    /// Small blocks, or a buffer that grows. Neither says anything about new buffers.
+    Dense,
     Buffers,
 }
 

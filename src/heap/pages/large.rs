@@ -58,9 +58,10 @@ impl Pages {
             return None;
         }
         let is_growing = (1..request.layout.size()).contains(&request.old_size);
+        let purpose = if is_growing { Purpose::Dense } else { Purpose::Buffers };
         let take = |bytes| {
             let shape = Shape::new(SLICE.holding(bytes), align);
-            self.take_resident(shape, trip).or_else(|| self.take_any(shape, Purpose::Buffers, trip))
+            self.take_resident(shape, trip).or_else(|| self.take_any(shape, purpose, trip))
         };
         let is_generous = self.can_be_generous(trip);
         let step = align.max(CACHE_LINE);

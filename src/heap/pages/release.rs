@@ -33,8 +33,7 @@ impl Pages {
 
     /// Releases what the page heaps no longer want to keep. False if the step ended first.
     pub(in crate::heap) fn release_due(&self, step: &mut Step, trip: &Trip) -> bool {
-        let has_resident = |shard: &_| Shard::entry(*shard, &self.shards).on_show.load(Relaxed) > 0;
-        for shard in self.shards_from(trip.shard).filter(has_resident) {
+        for shard in self.shards_from(trip.shard).filter(|&shard| self.has_resident(shard)) {
             loop {
                 if !(step.has_time() || trip.freed_huge.get()) {
                     return false;
@@ -53,7 +52,8 @@ impl Pages {
     /// Takes a piece from the end of the oldest vacant run, if that is due. It cuts between huge pages.
     fn take_due(&self, keeper: &mut Keeper, trip: &Trip) -> Option<Run> {
         let (run, since) = keeper.heap.oldest()?;
-        let wanted = keeper.retention.wants_released(since, self.usage(&keeper.heap), trip.now);
+        let wanted =
+            keeper.retention.wants_released(since, keeper.heap.resident_slices(), trip.now);
         let from = run.range().end.saturating_sub(wanted.min(PIECE_SLICES));
         // SAFETY: the run is vacant, and ends after that slice as something is wanted.
         (wanted > 0)
@@ -96,10 +96,13 @@ impl Pages {
         }
     }
 
-    /// Whether a page heap has vacant memory that will be released, now or once it is old enough.
+    fn has_resident(&self, shard: Shard) -> bool {
+        shard.entry(&self.shards).on_show.load(Relaxed) > 0
+    }
+
+    /// Whether there is vacant memory to release, now or once it is old enough.
     pub(in crate::heap) fn has_spare(&self) -> bool {
-        self.all_shards()
-            .any(|shard| self.with_keeper(shard, |keeper| self.usage(&keeper.heap).has_spare()))
+        self.all_shards().any(|shard| self.has_resident(shard))
     }
 
     /// Makes all vacant memory due for release.

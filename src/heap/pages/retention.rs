@@ -40,13 +40,6 @@ pub(super) struct Usage {
     pub(super) share: usize,
 }
 
-impl Usage {
-    /// A little is kept however old, since each hole breaks up a huge page.
-    pub(super) fn has_spare(self) -> bool {
-        self.vacant > self.used / 32
-    }
-}
-
 pub(super) struct Retention {
     earned: usize,
     /// What should be released now, whatever its age.
@@ -93,8 +86,7 @@ impl Retention {
     #[inline]
     pub(super) fn note_vacated(&mut self, usage: Usage, now: Instant) -> bool {
         let base = (BASE_ALLOWANCE * usage.share / 256).saturating_sub(self.lately_shed(now));
-        // The margin on what was earned covers a burst that is a little larger each time.
-        let allowance = base.max(FLOOR * usage.share / 256) + usage.used / 4 + self.earned * 5 / 4;
+        let allowance = base.max(FLOOR * usage.share / 256) + usage.used / 4 + self.earned;
         let excess = usage.vacant.saturating_sub(self.due + allowance);
         self.refused_at.take_if(|&mut at| now.millis_since(at) > IDLE_MILLIS);
         if excess >= BATCH && self.refused_at.is_none() {
@@ -109,9 +101,9 @@ impl Retention {
     }
 
     /// How much of the oldest vacant run to release now.
-    pub(super) fn wants_released(&mut self, since: Epoch, usage: Usage, now: Instant) -> usize {
-        self.due = self.due.min(usage.vacant);
-        if is_idle(since, now) && usage.has_spare() { usize::MAX } else { self.due }
+    pub(super) fn wants_released(&mut self, since: Epoch, vacant: usize, now: Instant) -> usize {
+        self.due = self.due.min(vacant);
+        if is_idle(since, now) { usize::MAX } else { self.due }
     }
 
     /// Hears that slices are about to be released. What goes for its age lowers the allowance, and
@@ -150,7 +142,7 @@ mod tests {
     fn free_burst(retention: &mut Retention, now: Instant) -> usize {
         (0..BURST).fold(0, |kept, _| {
             retention.note_vacated(vacant(kept + 1), now);
-            let due = retention.wants_released(epoch(now), vacant(kept + 1), now);
+            let due = retention.wants_released(epoch(now), kept + 1, now);
             retention.note_released(due, epoch(now), now);
             kept + 1 - due
         })
@@ -163,7 +155,7 @@ mod tests {
         assert!(kept < FLOOR + BATCH);
         retention.note_taken(BURST, BURST - kept, at(100));
         assert_eq!(free_burst(&mut retention, at(200)), BURST);
-        let mut wanted = |now| retention.wants_released(epoch(at(200)), vacant(BURST), at(now));
+        let mut wanted = |now| retention.wants_released(epoch(at(200)), BURST, at(now));
         assert_eq!([wanted(0), wanted(1500), wanted(2000)], [0, 0, usize::MAX]);
         retention.note_released(BURST, epoch(at(200)), at(2000));
         assert!(free_burst(&mut retention, at(3000)) < FLOOR + BATCH);

@@ -109,7 +109,7 @@ impl Pages {
 
     /// The slices right after a run in use, if they are vacant.
     pub(super) fn take_after(&self, run: Run, slices: usize, trip: &Trip) -> Option<Taken> {
-        self.take_at(shard_of(run), Purpose::Buffers, trip, |_| Site::after(run, slices)).ok()
+        self.take_at(shard_of(run), Purpose::Dense, trip, |_| Site::after(run, slices)).ok()
     }
 
     /// Takes the site that `find` gives, and gets physical memory for what has none.
@@ -121,8 +121,7 @@ impl Pages {
         find: impl FnOnce(&PageHeap) -> Option<Site>,
     ) -> Result<Taken, Refusal> {
         let are_allowed = os::huge_pages::are_allowed();
-        let is_dense =
-            are_allowed && (purpose == Purpose::SmallBlocks || huge_pages::fills_buffers());
+        let is_dense = are_allowed && (purpose == Purpose::Dense || huge_pages::fills_buffers());
         let may_fill = is_dense && self.can_be_generous(trip);
         let (mut taken, surplus, new_bytes, charge) = self.with_keeper(shard, |keeper| {
             let site = find(&keeper.heap).ok_or(Refusal::NoRoom)?;
@@ -144,6 +143,7 @@ impl Pages {
         })?;
         let (run, chunk) = (taken.run, taken.run.chunk());
         let new = chunk.memory(taken.released.clone());
+        let was_used = chunk.open_slices.load(Relaxed) > run.range().end;
         // SAFETY: the run was just taken, and holds nothing. What is released is committed again before
         // it is used, and any of it that may not be zero is in a chunk that says so.
         unsafe {
@@ -164,6 +164,9 @@ impl Pages {
                 && surplus.unwrap_or(run.slices()) >= SLICE.within(LONG);
             let huge = huge_pages::within(new, if is_dense { 0 } else { HUGE_PAGE / 2 });
             let huge = huge.filter(|_| is_long || surplus.is_some());
+            // A page table that is left from small pages would keep a huge one out, and this frees it.
+            huge.filter(|_| was_used && taken.released.len() == SLICE.within(new_bytes))
+                .map(|pages| os::purge(pages));
             huge.filter(|_| is_long)
                 .inspect(|&pages| shard.entry(&self.shards).advised.offer(pages));
             if let Some(slices) = surplus {

@@ -12,14 +12,14 @@ const NO_LIMIT: usize = usize::MAX;
 
 const SLICE: usize = 32 * KIB;
 const LONGEST_SPAN: usize = 1152 * KIB;
-/// Reallocating a larger block may hold it twice for a moment.
-const LARGEST_POOLED: usize = 128 * MIB;
+/// A block that grows beyond this may be held twice for a moment.
+const HUGE: usize = 128 * MIB;
 /// The header of a chunk of 256 MiB, which is about 0.3% of it.
 const USUAL_HEADER: usize = 832 * KIB;
 
 /// The largest header of a chunk that is mapped for a block. A huge one gets room to grow.
 fn header(layout: Layout) -> usize {
-    if layout.size() > LARGEST_POOLED { layout.size() * 8 / 256 } else { USUAL_HEADER }
+    if layout.size() > HUGE { layout.size() * 8 / 256 } else { USUAL_HEADER }
 }
 
 /// The longest span that a block may be in. It is zero for a large block.
@@ -118,7 +118,7 @@ impl Budget {
         self.demand += footprint(layout);
         self.largest_header = self.largest_header.max(header(layout));
         self.longest_span = self.longest_span.max(span(layout));
-        if old.is_some_and(|old| layout.size() <= old.size() || old.size() > LARGEST_POOLED) {
+        if old.is_some_and(|old| layout.size() <= old.size() || layout.size() > HUGE) {
             self.overdraft += footprint(layout) + self.largest_header;
         }
         let earlier_refusals = system::refusals();

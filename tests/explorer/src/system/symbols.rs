@@ -85,6 +85,19 @@ unsafe extern "C" fn sched_getaffinity(process: pid_t, len: usize, set: *mut cpu
     0
 }
 
+/// Real page faults would not replay, so the count follows the clock, and buffers mostly look filled.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn getrusage(_who: c_int, usage: *mut libc::rusage) -> c_int {
+    // SAFETY: the caller gives a whole `rusage`, and `clock_gettime` is given a whole `timespec`.
+    unsafe {
+        let mut now: timespec = std::mem::zeroed();
+        clock_gettime(libc::CLOCK_MONOTONIC, &raw mut now);
+        usage.write_bytes(0, 1);
+        (*usage).ru_minflt = now.tv_sec.wrapping_mul(10_000_000) + now.tv_nsec / 100;
+    }
+    0
+}
+
 #[unsafe(no_mangle)]
 unsafe extern "C" fn mmap(
     hint: *mut c_void,
