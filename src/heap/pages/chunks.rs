@@ -81,6 +81,8 @@ impl Pages {
         let total = total.max(least.saturating_mul(RUNS_IN_A_CHUNK)).max(GROWTH.first);
         let largest =
             GROWTH.largest.min(self.limit.0.most()).min(os::address_space() / SHARE_OF_ADDRESSES);
+        // Spare addresses cost a longer header.
+        let largest = if trip.is_last_try { GROWTH.first } else { largest };
         let rounded = |len: usize| match len {
             ..=HUGE_PAGE => whole_pages(SLICE.holding(len)) * SLICE.bytes(),
             _ => len.next_multiple_of(HUGE_PAGE),

@@ -116,13 +116,16 @@ impl Pages {
 
     pub(in crate::heap) fn unmap_empty_chunks(&self) {
         let remove = |keeper: &mut Keeper| {
-            let chunk = keeper.empty.iter_mut().find_map(Option::take)?;
-            keeper.heap.remove_if_vacant(chunk).map(|_| chunk)
+            keeper.empty = [None; _];
+            keeper
+                .heap
+                .chunks()
+                .find_map(|chunk| Some((chunk, keeper.heap.remove_if_vacant(chunk)?)))
         };
         for shard in self.all_shards() {
-            while let Some(chunk) = self.with_keeper(shard, remove) {
-                // SAFETY: it has just left its page heap, and all of it was released.
-                unsafe { self.unmap_chunk(chunk, 0) };
+            while let Some((chunk, resident)) = self.with_keeper(shard, remove) {
+                // SAFETY: it has just left its page heap, which found it vacant.
+                unsafe { self.unmap_chunk(chunk, resident) };
             }
         }
     }
