@@ -154,26 +154,25 @@ unsafe fn reallocate<P: Pooled>(
         && (adopted_as.is_none() || new.size() <= old.size() && !P::OWNS_ITS_CLASSES);
     // SAFETY: the checks have passed, and a refused attempt leaves the block as it was. A block that
     // was just taken is another.
-    unsafe {
-        let (memory, has_moved) = persist(pool, request, |request| {
-            if let Some(memory) = pooled.and_then(|it| resize_in_place(pool, it, (old, new), via)) {
-                return Some((memory, false));
-            }
-            if !may_stay {
-                let cached = pool.allocate_fast(new, request.zeroing, via);
-                return Some((cached.or_else(|| allocate(pool, request, via))?, true));
-            }
-            match adopted_as.and_then(|to| Some((pool.take(to, request)?, pool.block_size(to)))) {
-                Some(served) => Some((prepare(pool, served, request, via), true)),
-                None => Some((fallback::reallocate(pool, ptr, old, request)?, false)),
-            }
-        })?;
-        if has_moved {
-            pool.move_contents(ptr, memory.cast().as_ptr(), request);
-            pool.deallocate(ptr, old, via);
+    persist(pool, request, |request| unsafe {
+        if let Some(memory) = pooled.and_then(|it| resize_in_place(pool, it, (old, new), via)) {
+            return Some(memory);
         }
-        Some(memory)
-    }
+        let moved = if !may_stay {
+            pool.allocate_fast(new, request.zeroing, via)
+                .or_else(|| allocate(pool, request, via))?
+        } else if let Some(class) = adopted_as
+            && let Some(served) = pool.take(class, request)
+        {
+            prepare(pool, (served, pool.block_size(class)), request, via)
+        } else {
+            return fallback::reallocate(pool, ptr, old, request);
+        };
+        // This is part of the try, so that no other request is judged while the limit is overdrawn.
+        pool.move_contents(ptr, moved.cast().as_ptr(), request);
+        pool.deallocate(ptr, old, via);
+        Some(moved)
+    })
 }
 
 // SAFETY: pooled blocks are sound by `Pooled`'s contract, and the rest by the fallback's. A forwarded

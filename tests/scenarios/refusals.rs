@@ -155,3 +155,18 @@ fn a_huge_block_needs_room_only_for_its_new_size_when_it_moves() {
         assert!(HEAP.stats().peak_held_bytes <= 4 * HUGE);
     });
 }
+
+#[test]
+#[cfg(target_pointer_width = "64")]
+fn other_requests_are_served_while_a_huge_block_moves_past_the_limit() {
+    isolated(|| {
+        HEAP.set_limit(Some(3 * HUGE));
+        let others = || drop(Buffer::untouched(MIB));
+        beside(others, || {
+            let mut vector = Buffer::untouched(HUGE + HUGE / 2);
+            let _in_the_way = Buffer::untouched(4 * MIB);
+            assert!(vector.resize(2 * HUGE));
+            assert!(HEAP.stats().held_bytes() <= 3 * HUGE);
+        });
+    });
+}

@@ -13,7 +13,7 @@ use crate::heap::lists::Lists;
 use crate::heap::probe::{self, Event};
 use crate::heap::trip::{Apart, Shard};
 use crate::memory::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::memory::atomic::{AtomicBool, AtomicPtr};
+use crate::memory::atomic::{AtomicBool, AtomicPtr, AtomicUsize};
 use crate::memory::os::{self, ExitHook};
 use crate::memory::{Lock, LockGuard};
 
@@ -28,6 +28,8 @@ pub(in crate::heap) struct Caches {
     pub(in crate::heap) lists: Lists,
     pub(super) budget: Apart<Budget>,
     pub(super) is_stopped: Apart<AtomicBool>,
+    /// How many threads wait for a stop to end before they begin a trip.
+    pub(super) waiting: AtomicUsize,
     /// How many times the other threads have been fenced. Its holder may close and take back caches.
     pub(super) fences: Lock<u64>,
     pub(super) registry: Lock<Registry>,
@@ -47,6 +49,7 @@ impl Caches {
             lists: Lists::new(),
             budget: Apart(Budget::new()),
             is_stopped: Apart(AtomicBool::new(false)),
+            waiting: AtomicUsize::new(0),
             fences: Lock::new(0),
             registry: Lock::new(Registry { unowned: None, made: 0, exit_hook: ExitHook::new() }),
             newest: AtomicPtr::new(ptr::null_mut()),

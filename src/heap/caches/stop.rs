@@ -20,15 +20,19 @@ impl Caches {
     /// Begins a trip, which lasts as long as the guard. The thread must not be on one.
     #[inline]
     pub(in crate::heap) fn enter<'a>(&self, cache: &'a Cache) -> (LockGuard<'a, ()>, Trip) {
-        loop {
+        let try_to_enter = || {
             // Whoever stops the heap takes this lock afterwards, so it waits for us or we see it.
             let (guard, is_stopped) = (cache.lock.lock(), self.is_stopped.0.load(Acquire));
-            if !is_stopped || os::with_local(&STOPS, Cell::get) > Some(0) {
-                return (guard, Trip::new(cache.shard, is_stopped));
-            }
-            drop(guard);
-            wait_for(|| (!self.is_stopped.0.load(Relaxed)).then_some(()));
-        }
+            (!is_stopped || os::with_local(&STOPS, Cell::get) > Some(0))
+                .then_some((guard, is_stopped))
+        };
+        let (guard, is_stopped) = try_to_enter().unwrap_or_else(|| {
+            self.waiting.fetch_add(1, Relaxed);
+            let entered = wait_for(|| (!self.is_stopped.0.load(Relaxed)).then(try_to_enter)?);
+            self.waiting.fetch_sub(1, Relaxed);
+            entered
+        });
+        (guard, Trip::new(cache.shard, is_stopped))
     }
 
     /// A thread says so before it first uses the fast paths. A taker, which has the lock, can then be
@@ -45,7 +49,9 @@ impl Caches {
     /// The thread must not be on a trip. `None` if it can no longer remember that it has stopped them.
     pub(in crate::heap) fn stop(&self) -> Option<()> {
         if os::with_local(&STOPS, |stops| stops.replace(stops.get() + 1))? == 0 {
-            wait_for(|| self.is_stopped.0.compare_exchange(false, true, Acquire, Relaxed).ok());
+            // Those who waited for the last stop go first, or one refusal after another would starve them.
+            let begin = || self.is_stopped.0.compare_exchange(false, true, Acquire, Relaxed).ok();
+            wait_for(|| (self.waiting.load(Relaxed) == 0).then(begin)?);
             // The owner of any cache that is made after this sees the flag.
             drop(self.registry());
             self.locks().for_each(|lock| drop(lock.lock()));
@@ -65,6 +71,13 @@ impl Caches {
         self.stop();
         self.registry.hold();
         self.locks().for_each(Lock::hold);
+    }
+
+    /// For a child of `fork`, which still holds the locks.
+    pub(in crate::heap) fn forget_threads_but(&self, own: &Cache) {
+        self.waiting.store(0, Relaxed);
+        let others = self.all().filter(|&cache| !core::ptr::eq(cache, own));
+        others.for_each(|cache| cache.has_owner.store(false, Relaxed));
     }
 
     /// # Safety

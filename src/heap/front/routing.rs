@@ -225,7 +225,11 @@ impl Accounts for PoolAlloc {
             if is_shrink { usize::MAX } else { usize::from(is_drained(request)) * old_size };
         reclaim::after_taking_back(|| {
             reclaim::release_vacant();
-            attempt(Request { credit, ..request })
+            attempt(Request { credit, ..request }).inspect(|_| {
+                if credit > 0 {
+                    reclaim::release_vacant();
+                }
+            })
         })
     }
 

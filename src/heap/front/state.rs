@@ -82,5 +82,6 @@ impl ForkLocks for Heap {
 
     fn forget_other_threads() {
         HEAP.background.forget();
+        CACHES.forget_threads_but(current());
     }
 }

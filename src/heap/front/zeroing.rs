@@ -19,7 +19,6 @@ const PAGE_LINES: usize = 4096 / size_of::<Line>();
 /// # Safety
 /// `CAN_LOOK` is true. The memory is the caller's, and is whole aligned lines.
 pub(super) unsafe fn zero_where_dirty(memory: NonNull<[u8]>) {
-    // SAFETY: for all that the compiler knows, this initialises the memory.
     #[cfg(all(
         any(
             target_arch = "x86",
@@ -29,6 +28,7 @@ pub(super) unsafe fn zero_where_dirty(memory: NonNull<[u8]>) {
         ),
         not(miri)
     ))]
+    // SAFETY: for all that the compiler knows, this initialises the memory.
     unsafe {
         core::arch::asm!("/* {} */", in(reg) memory.cast::<u8>().as_ptr(), options(nostack, preserves_flags));
     }

@@ -149,10 +149,8 @@ impl Pages {
         unsafe {
             if new_bytes > 0 && !(chunks::open(chunk, run.range().end) && os::commit(new)) {
                 let stale = chunk.memory(taken.stale);
-                chunk.is_stale.fetch_or(
-                    !stale.is_empty() && !(os::purge(stale) && os::PURGE_ZEROES),
-                    Relaxed,
-                );
+                let is_zero = stale.is_empty() || os::purge(stale) && os::PURGE_ZEROES;
+                chunk.is_stale.fetch_or(!is_zero, Relaxed);
                 self.limit.0.refund(run.memory().len() - new_bytes);
                 self.with_keeper(shard, |keeper| keeper.heap.put(run, Vacancy::Released));
                 return Err(Refusal::NoMemory);

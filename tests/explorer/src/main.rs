@@ -23,7 +23,7 @@ use processes::Workers;
 use trace::Detail;
 
 /// How many seeds, from zero up, are run by default.
-const FIXED_SEEDS: u64 = 12_000;
+const FIXED_SEEDS: u64 = 15_000;
 
 const USAGE: &str = "\
 With no arguments, the explorer runs the fixed seeds.

@@ -97,7 +97,7 @@ impl Scheduler {
             started_at: millis * MILLISECOND,
             now: millis * MILLISECOND,
             nanos_per_step: rng.scale(4, 2048) as u64,
-            stall_steps: rng.scale(512, 16384),
+            stall_steps: rng.scale(128, 8192),
             stall_preemptions: rng.scale(2, 32) as u64,
             jump_one_in: rng.one_in(3).then(|| rng.scale(1, 64) as u64),
             pause_one_in: rng.bool().then(|| rng.scale(1, 4) as u64),

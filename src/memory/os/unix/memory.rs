@@ -17,7 +17,11 @@ pub(in super::super) fn address_space() -> usize {
         let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
         // SAFETY: `limit` is writable.
         unsafe { libc::getrlimit(resource, &raw mut limit) };
-        if limit.rlim_cur == libc::RLIM_INFINITY { usize::MAX } else { limit.rlim_cur as usize }
+        if limit.rlim_cur == libc::RLIM_INFINITY {
+            usize::MAX
+        } else {
+            limit.rlim_cur.try_into().unwrap_or(usize::MAX)
+        }
     });
     most[0].min(most[1])
 }
