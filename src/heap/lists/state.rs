@@ -65,7 +65,7 @@ impl Lists {
 
     /// The shard and class of each list that may be in use. Later shards only add to its end.
     pub(in crate::heap) fn all(&self) -> impl Iterator<Item = (Shard, SizeClass)> + use<> {
-        let shards = self.pages.shards_from(Shard(0));
+        let shards = (0..self.pages.all_shards().count() as u8).map(Shard);
         shards.flat_map(|shard| SizeClass::all().map(move |class| (shard, class)))
     }
 }

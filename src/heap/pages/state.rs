@@ -73,7 +73,7 @@ impl Pages {
         &self,
         Shard(first): Shard,
     ) -> impl Iterator<Item = Shard> + use<> {
-        let count = self.last_shard.load(Relaxed).max(first).max(Shard::FIRST.0) + 1;
+        let count = self.last_shard.load(Relaxed).max(first) + 1;
         (first..first + count).map(move |nth| Shard(if nth < count { nth } else { nth - count }))
     }
 
