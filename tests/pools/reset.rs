@@ -262,3 +262,17 @@ fn a_bounded_pool_that_was_short_of_room_keeps_nothing_in_the_way() {
         pool.reset();
     }
 }
+
+#[test]
+fn a_span_left_in_the_middle_of_a_buffer_is_not_kept_by_a_reset() {
+    let mut memory = vec![MaybeUninit::uninit(); 1 << 20];
+    let mut pool = Pool::new_in(Buffer::new(&mut memory));
+    let (large, small) = (layout(500 << 10, 8), layout(16, 8));
+    let block = pool.allocate(large).unwrap();
+    pool.allocate(small).unwrap();
+    // SAFETY: it was just allocated with this layout.
+    unsafe { pool.deallocate(block.cast(), large) };
+    pool.reset();
+    pool.allocate(small).unwrap();
+    assert!(pool.allocate(layout(600 << 10, 8)).is_ok());
+}

@@ -37,7 +37,7 @@ impl PoolOptions {
     /// The size of the first chunk, in bytes. Any chunk is made large enough for the request at hand.
     ///
     /// With 32 KiB or less, a pool that has no limit sets aside 1 KiB at first for each size in use,
-    /// and not 4 KiB. Its bookkeeping then takes 9% of each chunk, and not 3.5%.
+    /// and not 4 KiB. Its bookkeeping then takes 9% of a large chunk, and not 3.5%.
     pub const fn first_chunk(mut self, bytes: usize) -> Self {
         self.growth.first = bytes;
         self

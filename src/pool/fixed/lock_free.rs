@@ -56,7 +56,7 @@ impl Stripes {
     #[inline(always)]
     fn head(&self, stripe: usize) -> &AtomicU64 {
         // SAFETY: the struct's invariant.
-        unsafe { &self.heads.as_ref()[stripe % STRIPES].value }
+        side::head(unsafe { self.heads.as_ref() }, stripe)
     }
 
     /// The error is the head as it was when the stripe was empty. `on_contention` hears of each race

@@ -18,9 +18,9 @@ const GROUP: usize = 256;
 
 /// A value that shares no cache line with what is before it, wherever it is.
 #[repr(C)]
-pub(super) struct Apart<T> {
+struct Apart<T> {
     gap: MaybeUninit<[u8; 56]>,
-    pub(super) value: T,
+    value: T,
 }
 
 impl<T> Apart<T> {
@@ -29,7 +29,15 @@ impl<T> Apart<T> {
     }
 }
 
-pub(super) type Heads = [Apart<AtomicU64>; STRIPES];
+/// A head ends each 64 bytes. The first gap is a word short, which keeps a pool within the size that
+/// is documented for a `Buffer`.
+pub(super) type Heads = [AtomicU64; 8 * STRIPES - 1];
+
+#[inline(always)]
+pub(super) fn head(heads: &Heads, stripe: usize) -> &AtomicU64 {
+    &heads[stripe % STRIPES * 8 + 6]
+}
+
 /// The later chunks, by the top bit of their ids.
 type Directory = Apart<[AtomicPtr<Descriptor>; TOP_BITS]>;
 
@@ -69,7 +77,7 @@ pub(super) unsafe fn format(chunk: FixedChunk, role: Role, first_id: u32, link: 
         chunk.side_area().cast().write(Numbering { first_id, group_mask });
         (0..chunk.capacity).for_each(|nth| links(chunk).add(nth).write(AtomicU32::new(link)));
         if role != Role::Later {
-            heads(chunk).write(core::array::from_fn(|_| Apart::new(AtomicU64::default())));
+            heads(chunk).write(core::array::from_fn(|_| AtomicU64::default()));
         }
         if role == Role::First {
             let directory = Apart::new(core::array::from_fn(|_| AtomicPtr::default()));

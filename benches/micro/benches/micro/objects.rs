@@ -34,7 +34,7 @@ impl Pattern {
         let insert = |store: &mut S, n| insert(store, [n; 8]);
         let remove = |store: &mut S, handle| _ = black_box(remove(store, handle)[0]);
         let mut live = Vec::with_capacity(operations());
-let (store, live) = black_box((&mut store, &mut live));
+        let (store, live) = black_box((&mut store, &mut live));
         warmed(|| match self {
             Self::Churn => {
                 live.extend((0..1024).map(|n| insert(store, n)));

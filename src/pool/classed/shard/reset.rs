@@ -4,16 +4,17 @@ use super::{Shard, VACANT};
 use crate::block::{SizeClass, annotate};
 
 impl Shard {
-    /// Frees every block. The open spans stay with their classes, unless the pool is using over a
-    /// quarter of its bound: where room is short, they could stand in the way of a large block.
+    /// Frees every block. The open spans stay with their classes, unless they could stand
+    /// in the way of a block of three quarters of a bounded pool.
     ///
     /// # Safety
     /// None of the blocks is used again.
     #[inline]
     pub(crate) unsafe fn reset(&self) {
         self.used.for_each(|class| self.caches[class].rewind());
-        let used_slices = self.pages.usable_slices() - self.vacant_slices();
-        let keeps_spans = used_slices * self.slice.get().bytes() <= self.bound.get() / 4;
+        let usable = self.pages.usable_slices();
+        let keeps_spans = self.pages.reserved_bytes() <= self.bound.get() / 4
+            || self.has_run(usable - usable / 4);
         if !keeps_spans || !self.listed.is_empty() || self.large.totals() != [0, 0] {
             // SAFETY: passed on to the caller.
             unsafe { self.vacate(keeps_spans) };
