@@ -49,7 +49,7 @@ fn reserve_in_one_region(geometry: Geometry) -> Option<NonNull<[u8]>> {
 pub(super) fn open(chunk: Chunk, end: usize) -> bool {
     let open = chunk.open_slices.load(Acquire);
     // SAFETY: the memory is whole pages of the chunk.
-    let open_to = |end: &usize| unsafe { os::open(chunk.memory(open..*end)) };
+    let open_to = |end: &usize| OPENS_WHOLE || unsafe { os::open(chunk.memory(open..*end)) };
     let ends = [end.next_multiple_of(HUGE_PAGE_SLICES) + whole_pages(1), end];
     open >= ends[0]
         || ends
@@ -117,7 +117,7 @@ impl Pages {
         // are all in one leaf.
         unsafe {
             let tags = self.map.tags_from(memory.addr().get());
-            if !(tags.is_some() && os::open(header) && os::commit(header)) {
+            if !(tags.is_some() && os::open(first_opened(memory, header)) && os::commit(header)) {
                 os::unmap(memory);
                 return None;
             }
@@ -196,4 +196,12 @@ impl Pages {
     pub(in crate::heap) fn most_reserved(&self) -> usize {
         self.usable_slices.load(Relaxed).saturating_mul(SLICE.bytes() + SLICE.bytes() / 16)
     }
+}
+
+/// Memcheck takes whatever is opened to be addressable, so with a checker all of a chunk is opened
+/// before its blocks are hidden.
+const OPENS_WHOLE: bool = crate::block::annotate::ACTIVE;
+
+fn first_opened(whole: NonNull<[u8]>, header: NonNull<[u8]>) -> NonNull<[u8]> {
+    if OPENS_WHOLE { whole } else { header }
 }
