@@ -237,6 +237,9 @@ mod linux {
 
     #[test]
     fn locked_memory_has_no_padding_and_true_statistics() {
+        // Locking makes resident what is opened ahead in two chunks, their headers, and the tags of two
+        // regions if the chunks happen to lie on both sides of a multiple of 4 GiB.
+        const UNCOUNTED: usize = (4 + 2 + 4) * MIB;
         for size in [KIB, 64 * KIB, 5 * MIB] {
             where_allowed(&size.to_string(), || {
                 let mut blocks = Vec::with_capacity(70 * MIB / size);
@@ -244,7 +247,7 @@ mod linux {
                 let footprint = Footprint::from_now();
                 let assert_true = || {
                     let (held, resident) = (HEAP.stats().held_bytes(), footprint.bytes());
-                    assert!(held.abs_diff(resident) < 8 * MIB, "{resident}\n{}", HEAP.stats());
+                    assert!(held.abs_diff(resident) < UNCOUNTED, "{resident}\n{}", HEAP.stats());
                 };
                 for nth in 0..70 * MIB / size {
                     blocks.push(Buffer::filled(size));
