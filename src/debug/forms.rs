@@ -69,6 +69,17 @@ impl DebugAlloc {
         self.in_pool(|| self.inner.set_limit(bytes));
     }
 
+    /// See [`PoolAlloc::limit`].
+    pub fn limit(&self) -> Option<usize> {
+        self.inner.limit()
+    }
+
+    /// See [`PoolAlloc::set_on_limit`]. The layout includes the fenceposts. The handler may be called
+    /// several times for one request, because the quarantine is given up in steps between the tries.
+    pub fn set_on_limit(&self, handler: Option<fn(core::alloc::Layout)>) {
+        self.inner.set_on_limit(handler);
+    }
+
     /// See [`PoolAlloc::start_background_release`]. Freed blocks that are still being watched stay.
     ///
     /// # Errors

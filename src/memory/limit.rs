@@ -31,6 +31,12 @@ impl Limit {
         !self.most.load(Relaxed)
     }
 
+    /// The most that may be held, if there is a limit.
+    #[inline]
+    pub(crate) fn bytes(&self) -> Option<usize> {
+        Some(self.most()).filter(|&most| most < usize::MAX)
+    }
+
     /// How much more may be held. `None` if the limit has been lowered below what is.
     #[inline]
     pub(crate) fn room(&self) -> Option<usize> {

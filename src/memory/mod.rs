@@ -2,6 +2,8 @@
 
 pub(crate) mod atomic;
 #[cfg(feature = "std")]
+mod exemption;
+#[cfg(feature = "std")]
 mod fork;
 mod growth;
 mod limit;
@@ -9,6 +11,8 @@ mod lock;
 #[cfg(feature = "std")]
 pub(crate) mod os;
 
+#[cfg(feature = "std")]
+pub(crate) use exemption::{beyond_limit, is_beyond_limit};
 #[cfg(feature = "std")]
 pub(crate) use fork::{ForkLocks, hold_across_fork};
 pub(crate) use growth::Growth;

@@ -45,6 +45,8 @@ pub struct Stats {
     /// The most that [`held_bytes`](Self::held_bytes) has been. Only `PoolAlloc` keeps track; for an
     /// owned pool it is the present figure.
     pub peak_held_bytes: usize,
+    /// The most that [`held_bytes`](Self::held_bytes) may be, if the allocator has a limit in bytes.
+    pub limit_bytes: Option<usize>,
     /// The part of `live_bytes` that is in large blocks, which are in no class.
     pub large_bytes: usize,
     /// The number of those blocks.
@@ -75,6 +77,7 @@ impl Stats {
         vacant_bytes: 0,
         metadata_bytes: 0,
         peak_held_bytes: 0,
+        limit_bytes: None,
         large_bytes: 0,
         large_blocks: 0,
         live_blocks: 0,
@@ -166,7 +169,8 @@ impl Stats {
     }
 
     /// Each figure in bytes, with what it means.
-    fn sizes(&self) -> [(&'static str, usize, &'static str); 10] {
+    fn sizes(&self) -> impl Iterator<Item = (&'static str, usize, &'static str)> {
+        let limit = self.limit_bytes.map(|bytes| ("limit", bytes, "the most that may be held"));
         [
             ("live", self.live_bytes, "allocated blocks"),
             ("cached", self.cached_bytes, "free blocks kept at hand"),
@@ -179,6 +183,8 @@ impl Stats {
             ("released", self.released_bytes, "address space with no memory"),
             ("reserved", self.reserved_bytes, "all chunks: held and released, less forwarded"),
         ]
+        .into_iter()
+        .chain(limit)
     }
 
     fn counts(&self) -> [(&'static str, usize); 5] {

@@ -32,8 +32,9 @@ unsafe fn forward(
 }
 
 /// How much of a block of the fallback's is in the pool's books: none, if it is known to be foreign.
-fn counted_bytes(fallback: &impl Fallback, ptr: *mut u8, layout: Layout) -> usize {
-    if fallback.may_have_served(ptr.addr()) { layout.size() } else { 0 }
+fn counted_bytes(pool: &impl Pooled, ptr: *mut u8, layout: Layout) -> usize {
+    let may_have_served = pool.fallback().is_some_and(|it| it.may_have_served(ptr.addr()));
+    if may_have_served { pool.counted(layout.size()) } else { 0 }
 }
 
 fn count_returned(pool: &impl Pooled, bytes: usize) {
@@ -60,7 +61,7 @@ pub(super) unsafe fn allocate(pool: &impl Pooled, request: Request) -> Option<No
     let fallback = pool.fallback()?;
     // SAFETY: passed on to the caller.
     unsafe {
-        forward(pool, request, request.layout.size(), || match request.zeroing {
+        forward(pool, request, pool.counted(request.layout.size()), || match request.zeroing {
             Zeroing::Uninitialised => fallback.alloc(request.layout),
             Zeroing::Zeroed => fallback.alloc_zeroed(request.layout),
         })
@@ -72,7 +73,7 @@ pub(super) unsafe fn allocate(pool: &impl Pooled, request: Request) -> Option<No
 #[inline(never)]
 pub(super) unsafe fn deallocate(pool: &impl Pooled, ptr: *mut u8, layout: Layout) {
     if let Some(fallback) = pool.fallback() {
-        let counted = counted_bytes(fallback, ptr, layout);
+        let counted = counted_bytes(pool, ptr, layout);
         // SAFETY: passed on to the caller.
         unsafe { fallback.dealloc(ptr, layout) };
         count_returned(pool, counted);
@@ -89,13 +90,13 @@ pub(super) unsafe fn reallocate(
     request: Request,
 ) -> Option<NonNull<[u8]>> {
     let (fallback, size) = (pool.fallback()?, request.layout.size());
-    let counted = counted_bytes(fallback, ptr, old);
+    let (counted, new) = (counted_bytes(pool, ptr, old), pool.counted(size));
     // Nothing is given up beside what `counted` stands for.
     let request = Request { credit: 0, ..request };
     // SAFETY: passed on to the caller.
     let resized = unsafe {
-        forward(pool, request, size.saturating_sub(counted), || fallback.realloc(ptr, old, size))
+        forward(pool, request, new.saturating_sub(counted), || fallback.realloc(ptr, old, size))
     }?;
-    count_returned(pool, counted.saturating_sub(size));
+    count_returned(pool, counted.saturating_sub(new));
     Some(resized)
 }

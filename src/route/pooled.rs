@@ -144,6 +144,11 @@ pub trait Accounts {
         attempt(request)
     }
 
+    /// How much of a forwarded block of this size is in the books.
+    fn counted(&self, size: usize) -> usize {
+        size
+    }
+
     /// What forwarded blocks are charged to.
     fn limit(&self) -> Option<&Limit> {
         None

@@ -23,6 +23,7 @@ mod hardened;
 mod large;
 mod last_error;
 mod limit;
+mod limit_handler;
 mod locks;
 mod quiet;
 mod refusals;

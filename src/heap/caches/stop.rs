@@ -17,14 +17,18 @@ std::thread_local! {
 }
 
 impl Caches {
+    /// Whether the calling thread has stopped the heap.
+    pub(in crate::heap) fn has_stopped(&self) -> bool {
+        os::with_local(&STOPS, Cell::get) > Some(0)
+    }
+
     /// Begins a trip, which lasts as long as the guard. The thread must not be on one.
     #[inline]
     pub(in crate::heap) fn enter<'a>(&self, cache: &'a Cache) -> (LockGuard<'a, ()>, Trip) {
         let try_to_enter = || {
             // Whoever stops the heap takes this lock afterwards, so it waits for us or we see it.
             let (guard, is_stopped) = (cache.lock.lock(), self.is_stopped.0.load(Acquire));
-            (!is_stopped || os::with_local(&STOPS, Cell::get) > Some(0))
-                .then_some((guard, is_stopped))
+            (!is_stopped || self.has_stopped()).then_some((guard, is_stopped))
         };
         let (guard, is_stopped) = try_to_enter().unwrap_or_else(|| {
             self.waiting.fetch_add(1, Relaxed);

@@ -9,6 +9,7 @@ mod state;
 
 mod reclaim;
 
+mod refusal;
 mod thread;
 
 mod pool_alloc;

@@ -1,9 +1,10 @@
 //! `PoolAlloc`, the public face of the heap.
 
+use core::alloc::Layout;
 use std::io;
 
 use super::state::{HEAP, PAGES, visit};
-use super::{reclaim, thread};
+use super::{reclaim, refusal, thread};
 use crate::memory::atomic::Ordering::Relaxed;
 use crate::memory::{Limit, os};
 use crate::route::{Accounts, Pooled, inspection_methods};
@@ -90,6 +91,37 @@ impl PoolAlloc {
             reclaim::after_taking_back(|| ());
             reclaim::release_vacant();
         }
+    }
+
+    /// What [`set_limit`](Self::set_limit) last set.
+    pub fn limit(&self) -> Option<usize> {
+        PAGES.limit.0.bytes()
+    }
+
+    /// Chooses a function to call before a request is refused under a limit. It gets the request's
+    /// layout, and the request is tried once more when it returns. So it can write a profile, free
+    /// memory or raise the limit.
+    ///
+    /// It runs on the requesting thread, and can run on several at once. The allocator holds no lock
+    /// then, but the program may hold its own. It is not called for its own requests, which do not
+    /// count against the limit unless they are above 128 MiB (16 MiB on 32-bit targets). If it panics,
+    /// the process aborts.
+    ///
+    /// ```
+    /// #[global_allocator]
+    /// static GLOBAL: blockpool::PoolAlloc = blockpool::PoolAlloc::new();
+    ///
+    /// fn main() {
+    ///     GLOBAL.set_limit(Some(64 << 20));
+    ///     GLOBAL.set_on_limit(Some(|request| {
+    ///         eprintln!("{} bytes do not fit:\n{}", request.size(), GLOBAL.stats());
+    ///         GLOBAL.set_limit(Some(256 << 20));
+    ///     }));
+    ///     assert!(Vec::<u8>::new().try_reserve(100 << 20).is_ok());
+    /// }
+    /// ```
+    pub fn set_on_limit(&self, handler: Option<fn(Layout)>) {
+        refusal::set_handler(handler);
     }
 
     /// Starts a thread that gives memory back, even while the program sleeps. Without it, the program's

@@ -4,9 +4,10 @@ use core::alloc::Layout;
 use core::ptr::NonNull;
 
 use super::pool_alloc::PoolAlloc;
+use super::refusal::{self, is_drained, is_exempt};
 use super::state::{CACHES, HEAP, LISTS, PAGES, current, visit};
 use super::thread::slow_path;
-use super::{reclaim, zeroing};
+use super::zeroing;
 use crate::block::{Block, SizeClass, Spacing, unlikely};
 use crate::heap::pages::{HUGE, UNIT, large_fit};
 use crate::heap::probe::{self, Event};
@@ -23,12 +24,6 @@ fn double_free(block: Block, class: SizeClass) -> Fault {
 #[inline(always)]
 fn plain_block(address: usize, class: SizeClass) -> Option<Block> {
     PAGES.map.any_tag(address)?.plain_block_at(address, class)
-}
-
-/// Whether a block that moves for this request is too large to have twice.
-#[inline(always)]
-fn is_drained(request: Request) -> bool {
-    request.old_size > 0 && request.layout.size() > HUGE
 }
 
 /// Copies memory, and gives up its pages on the way, so that the copy adds little to the peak.
@@ -109,8 +104,8 @@ unsafe impl Cached for PoolAlloc {
     }
 }
 
-// SAFETY: a class's size and its spans' starts are multiples of the alignment, and a large block is aligned as it is taken. The
-// address map has a tag for every address in a chunk.
+// SAFETY: a class's size and its spans' starts are multiples of the alignment, and a large block is
+// aligned as it is taken. The address map has a tag for every address in a chunk.
 unsafe impl Pooled for PoolAlloc {
     type Class = Fit;
     const SPILLS: bool = true;
@@ -129,6 +124,9 @@ unsafe impl Pooled for PoolAlloc {
 
     #[inline(always)]
     fn take(&self, fit: Fit, request: Request) -> Option<Served> {
+        if is_exempt(request.layout.size()) {
+            return None;
+        }
         let mut served = slow_path(|cache, trip| {
             trip.credit.set(request.credit);
             let take = || match (fit, cache) {
@@ -210,27 +208,16 @@ unsafe impl Pooled for PoolAlloc {
 }
 
 impl Accounts for PoolAlloc {
-    /// The last try is made with the heap stopped and all that can go gone, so a refusal is for good.
     #[cold]
     fn retry<R>(&self, request: Request, attempt: impl Fn(Request) -> Option<R>) -> Option<R> {
-        let (size, old_size) = (request.layout.size(), request.old_size);
-        let is_shrink = size <= old_size;
-        let beyond_the_heap = size.saturating_sub(old_size).saturating_sub(PAGES.most_reserved());
-        if !is_shrink && size > PAGES.limit.0.most()
-            || MAPS_MEMORY && !os::would_grant(beyond_the_heap)
-        {
-            return None;
-        }
-        let credit =
-            if is_shrink { usize::MAX } else { usize::from(is_drained(request)) * old_size };
-        reclaim::after_taking_back(|| {
-            reclaim::release_vacant();
-            attempt(Request { credit, ..request }).inspect(|_| {
-                if credit > 0 {
-                    reclaim::release_vacant();
-                }
-            })
+        refusal::last_try(request, &attempt).or_else(|| {
+            refusal::call_handler(request.layout)?;
+            refusal::last_try(request, &attempt)
         })
+    }
+
+    fn counted(&self, size: usize) -> usize {
+        if is_exempt(size) { 0 } else { size }
     }
 
     fn limit(&self) -> Option<&Limit> {
@@ -265,6 +252,7 @@ impl Accounts for PoolAlloc {
         });
         LargeBlocks::add_to(PAGES.large_totals(), UNIT, &mut stats);
         stats.peak_held_bytes = PAGES.limit.0.peak();
+        stats.limit_bytes = PAGES.limit.0.bytes();
         stats.settled()
     }
 }

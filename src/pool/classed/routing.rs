@@ -176,6 +176,7 @@ impl<P: Exclusion, B: Backing> Accounts for ClassedPool<P, B> {
     fn snapshot(&self) -> Stats {
         let mut stats = self.ledger.stats();
         self.shard.with(|shard| shard.add_to(&mut stats));
+        stats.limit_bytes = self.limit.bytes();
         stats.settled()
     }
 }
