@@ -19,27 +19,34 @@ unsafe fn forward(
     added: usize,
     call: impl FnOnce() -> *mut u8,
 ) -> Option<NonNull<[u8]>> {
+    let fallback = pool.fallback().filter(|fallback| fallback.may_grant(added))?;
+    let charged = if pool.is_exempt(request.layout.size()) { 0 } else { added };
     let charge = match pool.limit() {
-        Some(limit) => Some(limit.reserve(added, request.credit)?),
+        Some(limit) => Some(limit.reserve(charged, request.credit)?),
         None => None,
     };
     let start = NonNull::new(call())?;
     charge.into_iter().for_each(Charge::confirm);
-    pool.ledger().count_forwarded(added);
+    pool.ledger().count_forwarded(charged);
+    pool.ledger().count_exempt(added - charged);
     // SAFETY: passed on to the caller.
-    unsafe { pool.fallback()?.note_served(start, request) };
+    unsafe { fallback.note_served(start, request) };
     Some(NonNull::slice_from_raw_parts(start, request.layout.size()))
 }
 
 /// How much of a block of the fallback's is in the pool's books: none, if it is known to be foreign.
-fn counted_bytes(pool: &impl Pooled, ptr: *mut u8, layout: Layout) -> usize {
-    let may_have_served = pool.fallback().is_some_and(|it| it.may_have_served(ptr.addr()));
-    if may_have_served { pool.counted(layout.size()) } else { 0 }
+fn counted_bytes(fallback: &impl Fallback, ptr: *mut u8, layout: Layout) -> usize {
+    if fallback.may_have_served(ptr.addr()) { layout.size() } else { 0 }
 }
 
+/// A block does not show whether it was exempt. So its bytes come off the likelier count, and the rest
+/// off the other, which keeps their sum true.
 fn count_returned(pool: &impl Pooled, bytes: usize) {
-    let counted = pool.ledger().count_returned(bytes);
-    pool.limit().inspect(|limit| limit.refund(counted));
+    let ledger = pool.ledger();
+    let rest = bytes - if pool.is_exempt(bytes) { ledger.count_exempt_returned(bytes) } else { 0 };
+    let charged = ledger.count_returned(rest);
+    ledger.count_exempt_returned(rest - charged);
+    pool.limit().inspect(|limit| limit.refund(charged));
 }
 
 /// Whether a pointer from outside the pool may go to the fallback.
@@ -61,7 +68,7 @@ pub(super) unsafe fn allocate(pool: &impl Pooled, request: Request) -> Option<No
     let fallback = pool.fallback()?;
     // SAFETY: passed on to the caller.
     unsafe {
-        forward(pool, request, pool.counted(request.layout.size()), || match request.zeroing {
+        forward(pool, request, request.layout.size(), || match request.zeroing {
             Zeroing::Uninitialised => fallback.alloc(request.layout),
             Zeroing::Zeroed => fallback.alloc_zeroed(request.layout),
         })
@@ -73,7 +80,7 @@ pub(super) unsafe fn allocate(pool: &impl Pooled, request: Request) -> Option<No
 #[inline(never)]
 pub(super) unsafe fn deallocate(pool: &impl Pooled, ptr: *mut u8, layout: Layout) {
     if let Some(fallback) = pool.fallback() {
-        let counted = counted_bytes(pool, ptr, layout);
+        let counted = counted_bytes(fallback, ptr, layout);
         // SAFETY: passed on to the caller.
         unsafe { fallback.dealloc(ptr, layout) };
         count_returned(pool, counted);
@@ -90,13 +97,13 @@ pub(super) unsafe fn reallocate(
     request: Request,
 ) -> Option<NonNull<[u8]>> {
     let (fallback, size) = (pool.fallback()?, request.layout.size());
-    let (counted, new) = (counted_bytes(pool, ptr, old), pool.counted(size));
+    let counted = counted_bytes(fallback, ptr, old);
     // Nothing is given up beside what `counted` stands for.
     let request = Request { credit: 0, ..request };
     // SAFETY: passed on to the caller.
     let resized = unsafe {
-        forward(pool, request, new.saturating_sub(counted), || fallback.realloc(ptr, old, size))
+        forward(pool, request, size.saturating_sub(counted), || fallback.realloc(ptr, old, size))
     }?;
-    count_returned(pool, counted.saturating_sub(new));
+    count_returned(pool, counted.saturating_sub(size));
     Some(resized)
 }

@@ -144,9 +144,9 @@ pub trait Accounts {
         attempt(request)
     }
 
-    /// How much of a forwarded block of this size is in the books.
-    fn counted(&self, size: usize) -> usize {
-        size
+    /// Whether a request of this size, made now, is forwarded beyond the limit.
+    fn is_exempt(&self, _size: usize) -> bool {
+        false
     }
 
     /// What forwarded blocks are charged to.
@@ -163,6 +163,11 @@ pub trait Accounts {
 }
 
 pub trait Fallback: GlobalAlloc {
+    /// False if it is sure to refuse so many more bytes, for which no room need then be set aside.
+    fn may_grant(&self, _bytes: usize) -> bool {
+        true
+    }
+
     /// Hears that it has served a request.
     ///
     /// # Safety

@@ -77,6 +77,36 @@ fn a_request_is_served_if_it_frees_memory_or_raises_the_limit() {
 }
 
 #[test]
+fn what_it_frees_is_refunded_even_if_it_was_forwarded() {
+    static CACHE: Mutex<Vec<Buffer>> = Mutex::new(Vec::new());
+    isolated(|| {
+        HEAP.set_limit(Some(LIMIT));
+        HEAP.set_on_limit(Some(|_| CACHE.lock().unwrap().clear()));
+        for nth in 0..5000 {
+            let entry = Buffer::untouched(1 + nth * 7919 % (200 * KIB));
+            CACHE.lock().unwrap().push(entry);
+        }
+        CACHE.lock().unwrap().clear();
+        let stats = HEAP.stats();
+        assert!(stats.forwarded_requests > 0 && stats.forwarded_bytes == 0, "{stats}");
+    });
+}
+
+#[test]
+fn it_leaves_the_last_error_as_it_was() {
+    isolated(|| {
+        HEAP.set_limit(Some(LIMIT));
+        HEAP.set_on_limit(Some(|_| {
+            assert!(std::fs::File::open("no such file").is_err());
+            HEAP.set_limit(None);
+        }));
+        errno::set_errno(errno::Errno(77));
+        let _served = Buffer::untouched(2 * LIMIT);
+        assert_eq!(errno::errno().0, 77);
+    });
+}
+
+#[test]
 fn its_own_requests_are_served_beside_the_limit_while_other_threads_go_on() {
     fn allocate_much(request: Layout) {
         note(request);

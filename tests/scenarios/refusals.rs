@@ -126,6 +126,22 @@ fn a_request_that_the_system_refuses_is_no_part_of_the_peak() {
 }
 
 #[test]
+#[cfg(target_pointer_width = "64")]
+fn a_request_that_only_the_system_refuses_takes_no_room_from_others() {
+    const BEYOND_ANY_SYSTEM: usize = 1 << 60;
+    isolated(|| {
+        HEAP.set_limit(Some(BEYOND_ANY_SYSTEM + 16 * MIB));
+        let doomed = || assert!(Buffer::if_granted(BEYOND_ANY_SYSTEM).is_none());
+        beside(doomed, || {
+            for _ in 0..500 {
+                drop(Buffer::untouched(32 * MIB));
+                HEAP.trim();
+            }
+        });
+    });
+}
+
+#[test]
 fn a_hopeless_request_fails_at_once() {
     isolated(|| {
         let _sleeper = Sleeper::after(small_request);

@@ -216,8 +216,8 @@ impl Accounts for PoolAlloc {
         })
     }
 
-    fn counted(&self, size: usize) -> usize {
-        if is_exempt(size) { 0 } else { size }
+    fn is_exempt(&self, size: usize) -> bool {
+        is_exempt(size)
     }
 
     fn limit(&self) -> Option<&Limit> {
@@ -258,6 +258,10 @@ impl Accounts for PoolAlloc {
 }
 
 impl Fallback for SystemAllocator {
+    fn may_grant(&self, bytes: usize) -> bool {
+        bytes <= HUGE || PAGES.limit.0.bytes().is_none() || !MAPS_MEMORY || os::would_grant(bytes)
+    }
+
     /// A block keeps the advice when it is resized.
     unsafe fn note_served(&self, block: NonNull<u8>, request: Request) {
         let is_newly_huge = (request.old_size..request.layout.size()).contains(&HUGE);
