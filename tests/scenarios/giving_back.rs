@@ -235,6 +235,22 @@ mod linux {
         });
     }
 
+    /// The filter stands in for an emulator, and shows only that a success is not taken on trust.
+    #[test]
+    fn reused_memory_is_zeroed_when_advice_is_accepted_and_ignored() {
+        where_allowed("isolated", || {
+            filter_calls(&[(libc::SYS_madvise, None, libc::SECCOMP_RET_ERRNO)], ALLOW)?;
+            let (_first, dirty) = (Buffer::filled(KIB), Buffer::filled(MIB));
+            let address = dirty.address();
+            drop(dirty);
+            HEAP.trim();
+            let zeroed = Buffer::zeroed(MIB);
+            // SAFETY: a zeroed block is initialised.
+            assert!(zeroed.address().abs_diff(address) < MIB && unsafe { zeroed.is_zero() });
+            Ok(())
+        });
+    }
+
     #[test]
     fn locked_memory_has_no_padding_and_true_statistics() {
         // Locking makes resident what is opened ahead in two chunks, their headers, and the tags of two

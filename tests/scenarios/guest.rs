@@ -164,3 +164,33 @@ fn the_first_requests_do_not_ask_for_a_fence() {
         Ok(())
     });
 }
+
+#[test]
+fn a_thread_is_never_cancelled_in_the_heap() {
+    use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+    const DISABLE: libc::c_int = 1;
+    // SAFETY: this is POSIX's signature.
+    unsafe extern "C" {
+        safe fn pthread_setcancelstate(new: libc::c_int, old: &mut libc::c_int) -> libc::c_int;
+    }
+    static STATE: [AtomicBool; 2] = [const { AtomicBool::new(false) }; _];
+    crate::support::child::isolated(|| {
+        let [has_begun, is_done] = &STATE;
+        let cancelled = std::thread::spawn(|| {
+            // SAFETY: the thread reaches no cancellation point before it disables cancellation.
+            unsafe { libc::pthread_cancel(libc::pthread_self()) };
+            while !is_done.load(Relaxed) {
+                drop(Buffer::untouched(MIB));
+                has_begun.store(true, Relaxed);
+            }
+            pthread_setcancelstate(DISABLE, &mut 0);
+        });
+        while !has_begun.load(Relaxed) && !cancelled.is_finished() {
+            std::thread::yield_now();
+        }
+        // A lock that is held this long makes the other thread sleep.
+        HEAP.with_a_lock(|| std::thread::sleep(std::time::Duration::from_millis(200)));
+        is_done.store(true, Relaxed);
+        cancelled.join().unwrap();
+    });
+}

@@ -73,7 +73,6 @@ impl Pages {
         unsafe {
             let is_purged = os::purge(run.memory());
             if is_purged {
-                chunk.is_stale.fetch_or(!os::PURGE_ZEROES, Relaxed);
                 self.limit.0.refund(len);
                 self.released.0.fetch_add(len, Relaxed);
                 self.release_bitmaps(chunk, run.range());

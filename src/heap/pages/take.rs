@@ -149,7 +149,7 @@ impl Pages {
         unsafe {
             if new_bytes > 0 && !(chunks::open(chunk, run.range().end) && os::commit(new)) {
                 let stale = chunk.memory(taken.stale);
-                let is_zero = stale.is_empty() || os::purge(stale) && os::PURGE_ZEROES;
+                let is_zero = stale.is_empty() || os::purge(stale);
                 chunk.is_stale.fetch_or(!is_zero, Relaxed);
                 self.limit.0.refund(run.memory().len() - new_bytes);
                 self.with_keeper(shard, |keeper| keeper.heap.put(run, Vacancy::Released));

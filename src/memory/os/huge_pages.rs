@@ -33,7 +33,7 @@ fn read_settings() -> u8 {
 fn read_settings() -> u8 {
     let mut modes = [0u8; 64];
     // SAFETY: the names are C strings, as is any value of the variable, and `modes` is writable.
-    let is_forbidden = unsafe {
+    let is_forbidden = super::platform::uncancellable(|| unsafe {
         let path = c"/sys/kernel/mm/transparent_hugepage/enabled";
         let file = libc::open(path.as_ptr(), libc::O_RDONLY | libc::O_CLOEXEC);
         if file >= 0 {
@@ -42,7 +42,7 @@ fn read_settings() -> u8 {
         }
         let value = libc::getenv(c"BLOCKPOOL_HUGE_PAGES".as_ptr());
         !value.is_null() && core::ffi::CStr::from_ptr(value) == c"0"
-    };
+    });
     let mode_is = |mode: &[u8]| modes.windows(mode.len()).any(|window| window == mode);
     // A sandbox may hide the file. Advice is harmless then, whatever the mode.
     let is_available = !is_forbidden && !mode_is(b"[never]") && super::page_size() == 4096;

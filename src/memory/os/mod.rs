@@ -20,7 +20,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::time::Duration;
 
 pub(crate) use last_error::{keeping_last_error, with_local};
-pub(crate) use platform::{CAN_FENCE, ExitHook, MAPS_MEMORY, PURGE_ZEROES, Thread};
+pub(crate) use platform::{CAN_FENCE, ExitHook, MAPS_MEMORY, Thread};
 pub(crate) use stderr::write_stderr;
 pub(crate) use system::SystemAllocator;
 
@@ -177,17 +177,17 @@ pub(crate) unsafe fn commit(memory: NonNull<[u8]>) -> bool {
     call(|| unsafe { platform::commit(memory) })
 }
 
-/// Gives back the physical memory of a range. If it fails, any part may or may not be gone.
+/// Gives back the physical memory of a range, which is zero from then on. If it fails, any part may or may not be gone.
 ///
 /// # Safety
-/// The memory is whole pages from `reserve` that hold nothing of value. After a success, call
+/// The memory is whole open pages that hold nothing of value. After a success, call
 /// `commit` before touching it again.
 pub(crate) unsafe fn purge(memory: NonNull<[u8]>) -> bool {
     // SAFETY: passed on to the caller.
     is_granted(Request::Purge(memory.len())) && call(|| unsafe { platform::purge(memory) })
 }
 
-/// Like `purge`, but the pages stay usable.
+/// Like `purge`, but the pages stay usable, and may not be zero.
 ///
 /// # Safety
 /// The memory is whole committed pages that hold nothing of value.

@@ -6,7 +6,6 @@ use core::time::Duration;
 use std::io;
 
 pub(crate) const MAPS_MEMORY: bool = false;
-pub(crate) const PURGE_ZEROES: bool = false;
 pub(crate) const CAN_FENCE: bool = false;
 
 pub(super) fn page_size() -> usize {

@@ -21,7 +21,6 @@ use windows_sys::Win32::System::Threading::{
 };
 
 pub(crate) const MAPS_MEMORY: bool = true;
-pub(crate) const PURGE_ZEROES: bool = true;
 pub(crate) const CAN_FENCE: bool = true;
 
 pub(super) fn page_size() -> usize {

@@ -3,8 +3,6 @@
 use core::ptr::{self, NonNull};
 
 pub(crate) const MAPS_MEMORY: bool = true;
-/// Apple's systems take reusable pages only when they need them.
-pub(crate) const PURGE_ZEROES: bool = cfg!(target_os = "linux");
 const USABLE: libc::c_int = libc::PROT_READ | libc::PROT_WRITE;
 
 pub(in super::super) fn page_size() -> usize {
@@ -67,67 +65,43 @@ pub(in super::super) unsafe fn unmap(start: NonNull<u8>, len: usize) {
     }
 }
 
-/// # Safety
-/// The advice must not lose anything of value in the range.
-unsafe fn advise(memory: NonNull<[u8]>, advice: libc::c_int) -> bool {
-    // SAFETY: passed on to the caller.
-    unsafe { libc::madvise(memory.as_ptr().cast(), memory.len(), advice) == 0 }
+pub(in super::super) unsafe fn commit(_memory: NonNull<[u8]>) -> bool {
+    true
 }
 
+/// `MADV_FREE` would leave the pages counted against the process.
+///
+/// An emulator may accept the advice and ignore it, so the first call that succeeds is checked. A memory
+/// checker would object to that.
 #[cfg(target_os = "linux")]
-mod system {
-    use super::{NonNull, advise};
-
-    pub unsafe fn commit(_memory: NonNull<[u8]>) -> bool {
-        true
-    }
-
-    pub unsafe fn purge(memory: NonNull<[u8]>) -> bool {
-        // SAFETY: passed on to the caller. `MADV_FREE` would leave the pages counted against us.
-        unsafe { advise(memory, libc::MADV_DONTNEED) }
-    }
-
-    pub use purge as discard;
-}
-
-#[cfg(target_vendor = "apple")]
-mod system {
-    use super::{NonNull, advise};
-
-    /// The kernel says `EAGAIN` while another thread works on the same object.
-    ///
-    /// # Safety
-    /// As for `advise`.
-    unsafe fn insist(memory: NonNull<[u8]>, advice: libc::c_int) -> bool {
-        const ATTEMPTS: usize = 16;
-        let attempt = |_| {
-            // SAFETY: passed on to the caller.
-            let is_done = unsafe { advise(memory, advice) };
-            (is_done || errno::errno().0 != libc::EAGAIN).then_some(is_done)
-        };
-        (0..ATTEMPTS).find_map(attempt) == Some(true)
-    }
-
-    pub unsafe fn commit(memory: NonNull<[u8]>) -> bool {
-        // SAFETY: this advice only changes how the pages are accounted.
-        unsafe { insist(memory, libc::MADV_FREE_REUSE) };
-        true
-    }
-
-    pub unsafe fn purge(memory: NonNull<[u8]>) -> bool {
-        // SAFETY: passed on to the caller.
-        unsafe { insist(memory, libc::MADV_FREE_REUSABLE) || discard(memory) }
-    }
-
-    /// Maps new pages over the old. `MADV_FREE` would leave those counted against the process.
-    pub unsafe fn discard(memory: NonNull<[u8]>) -> bool {
-        let flags = libc::MAP_PRIVATE | libc::MAP_ANON | libc::MAP_FIXED;
-        // SAFETY: the range is the caller's, and holds nothing of value.
-        unsafe {
-            libc::mmap(memory.as_ptr().cast(), memory.len(), super::USABLE, flags, -1, 0)
-                != libc::MAP_FAILED
+pub(in super::super) unsafe fn purge(memory: NonNull<[u8]>) -> bool {
+    use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+    static IS_TRUSTED: AtomicBool = AtomicBool::new(crate::block::annotate::ACTIVE);
+    let first = memory.cast::<u8>();
+    // SAFETY: the pages are the caller's, are open, and hold nothing of value.
+    unsafe {
+        let advise =
+            || libc::madvise(first.as_ptr().cast(), memory.len(), libc::MADV_DONTNEED) == 0;
+        if IS_TRUSTED.load(Relaxed) || memory.is_empty() {
+            return advise();
         }
+        first.write_volatile(1);
+        let is_done = advise() && first.read_volatile() == 0;
+        if is_done {
+            IS_TRUSTED.store(true, Relaxed)
+        } else {
+            first.write_volatile(0)
+        }
+        is_done
     }
 }
 
-pub(in super::super) use system::{commit, discard, purge};
+/// Maps new pages over the old, which is the one way to have both zeros and the memory gone.
+#[cfg(target_vendor = "apple")]
+pub(in super::super) unsafe fn purge(memory: NonNull<[u8]>) -> bool {
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANON | libc::MAP_FIXED;
+    // SAFETY: the range is the caller's, and holds nothing of value.
+    unsafe {
+        libc::mmap(memory.as_ptr().cast(), memory.len(), USABLE, flags, -1, 0) != libc::MAP_FAILED
+    }
+}

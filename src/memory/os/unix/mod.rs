@@ -7,9 +7,9 @@ use core::ptr;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use core::time::Duration;
 
-pub(crate) use memory::{MAPS_MEMORY, PURGE_ZEROES};
+pub(crate) use memory::MAPS_MEMORY;
 pub(super) use memory::{
-    address_space, commit, discard, occupy, open, page_size, purge, reserve, unmap,
+    address_space, commit, occupy, open, page_size, purge, purge as discard, reserve, unmap,
 };
 pub(crate) use threads::{CAN_FENCE, ExitHook, Thread};
 pub(super) use threads::{fence_other_threads, prepare_fence, processors};
@@ -39,13 +39,27 @@ pub(super) fn precise_time() -> Duration {
         .saturating_add(Duration::from_nanos(time.tv_nsec as u64))
 }
 
+/// Makes calls at which `pthread_cancel` could otherwise end the thread, as it never does in `malloc`.
+pub(super) fn uncancellable<R>(calls: impl FnOnce() -> R) -> R {
+    const DISABLE: libc::c_int = cfg!(target_os = "linux") as libc::c_int;
+    // SAFETY: this is POSIX's signature, which the libc crate lacks.
+    unsafe extern "C" {
+        safe fn pthread_setcancelstate(new: libc::c_int, old: &mut libc::c_int) -> libc::c_int;
+    }
+    let mut before = DISABLE;
+    pthread_setcancelstate(DISABLE, &mut before);
+    let result = calls();
+    pthread_setcancelstate(before, &mut 0);
+    result
+}
+
 /// Unlike std's sleep, this cannot panic. `duration` is under a second.
 pub(super) fn sleep(duration: Duration) {
     // SAFETY: all zeros is a valid `timespec`, and the remainder may be null.
     unsafe {
         let mut time: libc::timespec = core::mem::zeroed();
         time.tv_nsec = duration.subsec_nanos() as _;
-        libc::nanosleep(&raw const time, ptr::null_mut());
+        uncancellable(|| libc::nanosleep(&raw const time, ptr::null_mut()));
     }
 }
 
