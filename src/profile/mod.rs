@@ -8,10 +8,13 @@
 //! Recording keeps return addresses only, and never uses the global allocator. A `Profile` is a
 //! copy of the sums. Its addresses get their names when it is written.
 
+pub(crate) mod at_exit;
 mod capped;
 mod counts;
+mod hash;
 mod options;
 mod output;
+mod process;
 mod recorder;
 pub(crate) mod session;
 mod snapshot;

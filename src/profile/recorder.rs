@@ -10,6 +10,7 @@ use hashbrown::HashTable;
 
 use super::capped::Capped;
 use super::counts::{Counts, Weight};
+use super::hash::hash;
 use super::options::ProfileOptions;
 use super::snapshot::Snapshot;
 use crate::sample::Odds;
@@ -59,7 +60,7 @@ impl Site {
 
 /// Times are measured from the start of the profile, and never go back.
 pub(super) struct Recorder {
-    odds: Odds,
+    pub(super) odds: Odds,
     addresses: Vec<usize, Capped>,
     sites: Vec<Site, Capped>,
     sites_by_stack: HashTable<u32, Capped>,
@@ -69,15 +70,6 @@ pub(super) struct Recorder {
     dropped_samples: u64,
     live_bytes: i64,
     peak: Peak,
-}
-
-#[inline]
-pub(super) fn hash(words: &[usize]) -> u64 {
-    let mix = |hash: u64, &word: &usize| {
-        let product = (hash ^ word as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        product ^ product >> 32
-    };
-    words.iter().fold(0, mix)
 }
 
 impl Recorder {

@@ -2,14 +2,15 @@
 
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 use std::vec::Vec;
 
+use super::hash::hash;
 use super::options::ProfileOptions;
 use super::output::Profile;
-use super::recorder::{Recorder, Sample, hash};
+use super::recorder::{Recorder, Sample};
 use super::snapshot::Snapshot;
-use crate::memory::{ForkLocks, Lock, LockGuard, hold_across_fork};
+use crate::memory::{ForkLocks, Lock, LockGuard, beyond_limit, hold_across_fork};
 use crate::sample::{Odds, unwind};
 
 /// Deeper stacks lose their outermost frames.
@@ -88,11 +89,14 @@ pub(crate) fn odds() -> Option<Odds> {
 }
 
 /// Charges a block that has a picked byte to the stack that called the calling function.
+///
+/// If a profile with other odds has begun since the draw, the block is left out of it. There it would
+/// have the wrong weight, which can be enough to overflow the sums.
 #[inline(always)]
-pub(crate) fn record(address: usize, size: usize) {
+pub(crate) fn record(address: usize, size: usize, odds: Odds) {
     let mut addresses = [0; DEPTH];
     let stack = unwind::walk(&mut addresses);
-    if let Some(session) = &mut *lock() {
+    if let Some(session) = lock().as_mut().filter(|session| session.recorder.odds == odds) {
         // A forwarded block may have gone straight back to the system allocator.
         session.remove(address);
         let sample = session.recorder.allocate(address, size, stack);
@@ -130,17 +134,18 @@ impl Forgotten {
 
 /// The figures so far.
 pub(crate) fn profile() -> Profile {
-    let mut copy = Snapshot::default();
+    let mut copy = Snapshot { taken: Some(SystemTime::now()), ..Snapshot::default() };
     loop {
         let copied = lock()
             .as_ref()
             .map(|session| session.recorder.copy_to(&mut copy, session.started.elapsed()));
         let Some(Err((addresses, stacks))) = copied else { return Profile::new(copy) };
         // The vectors may come from the heap that is being profiled, so they grow between tries.
-        unwind::unobserved(|| {
+        let make_room = || {
             copy.addresses = Vec::with_capacity(addresses + addresses / 8 + DEPTH);
             copy.stacks = Vec::with_capacity(stacks + stacks / 8 + 1);
-        });
+        };
+        beyond_limit(|| unwind::unobserved(make_room));
     }
 }
 

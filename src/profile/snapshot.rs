@@ -3,6 +3,7 @@
 use core::ops::Range;
 use core::time::Duration;
 use std::collections::BTreeMap;
+use std::time::SystemTime;
 use std::vec::Vec;
 
 use super::counts::Counts;
@@ -16,6 +17,9 @@ pub(super) struct Snapshot {
     /// Zero if profiling was never started.
     pub(super) interval: usize,
     pub(super) dropped_samples: u64,
+    pub(super) taken: Option<SystemTime>,
+    /// Whether it is one snapshot less another. No other has negative figures.
+    pub(super) is_change: bool,
     /// How long the profile covers.
     pub(super) elapsed: Duration,
     /// When in that time the peak was.
@@ -40,6 +44,8 @@ impl Snapshot {
         }
         let mut difference = Self {
             interval: self.interval,
+            taken: self.taken,
+            is_change: true,
             // Samples that either profile lacks make the difference wrong.
             dropped_samples: self.dropped_samples.max(earlier.dropped_samples),
             elapsed: self.elapsed.abs_diff(earlier.elapsed),

@@ -12,7 +12,7 @@ use std::string::String;
 use std::thread::LocalKey;
 use std::vec::Vec;
 
-use crate::memory::os::{keeping_last_error, with_local};
+use crate::memory::os::with_local;
 use crate::memory::{ForkLocks, hold_across_fork, is_forking, wait_for};
 
 std::thread_local! {
@@ -110,7 +110,20 @@ pub(crate) fn walk(addresses: &mut [usize]) -> &[usize] {
     walk_beyond(addresses, core::hint::black_box(&mut 0))
 }
 
+/// Leaves out its own frame and its caller's. The `backtrace` crate is not used, since on 32-bit
+/// Windows it walks with dbghelp, whose lock is also held while names are looked up.
+#[cfg(all(windows, not(miri)))]
+#[inline(never)]
+fn walk_beyond<'a>(addresses: &'a mut [usize], _local: &mut u8) -> &'a [usize] {
+    use windows_sys::Win32::System::Diagnostics::Debug::RtlCaptureStackBackTrace;
+    let (room, start) = (addresses.len() as u32, addresses.as_mut_ptr().cast());
+    // SAFETY: there is room for so many addresses, and the hash may be null.
+    let found = unsafe { RtlCaptureStackBackTrace(2, room, start, ptr::null_mut()) };
+    addresses.get(..found.into()).unwrap_or_default()
+}
+
 /// Leaves out the frame that has `local`, and those inside it, with no need for their names.
+#[cfg(any(not(windows), miri))]
 #[inline(never)]
 fn walk_beyond<'a>(addresses: &'a mut [usize], local: &mut u8) -> &'a [usize] {
     /// Further off, a stack pointer is unknown or the local is not on the stack.
@@ -127,12 +140,9 @@ fn walk_beyond<'a>(addresses: &'a mut [usize], local: &mut u8) -> &'a [usize] {
         found += 1;
         true
     };
-    // SAFETY: the unwinder is thread-safe on Unix. The crate's lock would make every sample wait
-    // for any thread that is reading debug information.
-    #[cfg(unix)]
-    keeping_last_error(|| unsafe { backtrace::trace_unsynchronized(note) });
-    #[cfg(not(unix))]
-    keeping_last_error(|| unobserved(|| backtrace::trace(note)));
+    // SAFETY: only Windows has an unwinder that is not thread-safe. The crate's lock would make every
+    // sample wait for any thread that is reading debug information.
+    crate::memory::os::keeping_last_error(|| unsafe { backtrace::trace_unsynchronized(note) });
     addresses.get(..found).unwrap_or_default()
 }
 

@@ -31,6 +31,19 @@ fn large_and_forwarded_blocks_are_estimated_without_bias() {
 }
 
 #[test]
+fn a_profile_under_a_limit_is_neither_charged_nor_refunded() {
+    suite::profiled(|| {
+        GLOBAL.set_limit(Some(usize::MAX / 2));
+        let _forwarded = site_a(blockpool::__testing::LARGEST_POOLED + 1);
+        let before = GLOBAL.stats().forwarded_bytes;
+        let profile = GLOBAL.profile();
+        assert_eq!(GLOBAL.stats().forwarded_bytes, before);
+        drop(profile);
+        assert_eq!(GLOBAL.stats().forwarded_bytes, before);
+    });
+}
+
+#[test]
 fn the_allocator_trait_is_profiled_but_owned_pools_are_not() {
     #[inline(never)]
     fn fill_vector(allocator: impl Allocator) -> impl Sized {

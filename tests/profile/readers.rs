@@ -1,6 +1,7 @@
 //! The files in their real readers. `.ci/profile` installs those, and runs the ignored tests.
 
 use std::hint::black_box;
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs, thread};
@@ -107,10 +108,10 @@ fn a_stripped_program_s_profile_is_named_later_from_the_original() {
     let (original, stripped) = (env::current_exe().unwrap(), path("stripped"));
     if original == stripped {
         GLOBAL.start_profiling(crate::suite::EXACT);
-        let _kept = site_a(7 * MIB);
+        let _kept = (leak_by_growing(), leak_by_collecting());
         let profile = GLOBAL.profile();
         save_pprof(&profile, "stripped.pb");
-        assert_eq!(Stacks::of(&profile).through("stripped+0x", Measure::Live).0 / MIB as i64, 7);
+        assert_eq!(Stacks::of(&profile).through("stripped+0x", Measure::Live).0 / MIB as i64, 25);
         profile.write_flame_graph(std::io::sink()).unwrap();
         return println!("{profile:.1}");
     }
@@ -120,11 +121,97 @@ fn a_stripped_program_s_profile_is_named_later_from_the_original() {
         output(Command::new(&stripped).args([&test, "--exact", "--ignored", "--nocapture"]));
     let offsets = table.split_whitespace().filter_map(|word| word.strip_prefix("stripped+"));
     let names = output(Command::new("addr2line").arg("-fie").arg(&original).args(offsets));
-    assert!(names.contains("site_a"), "{table}\n{names}");
+    assert!(names.contains("leak_by_growing"), "{table}\n{names}");
 
-    let traces = pprof(&["-traces", original.to_str().unwrap()], &path("stripped.pb"));
-    let mut innermost = traces.lines().skip_while(|line| !line.contains("7MB")).take(4);
-    assert!(innermost.any(|line| line.contains("site_a")), "{traces}");
+    assert_the_leaks_come_first(&path("stripped.pb"));
+}
+
+#[test]
+#[ignore = "needs Go and binutils"]
+fn a_profile_without_names_is_named_later() {
+    profiled(|| {
+        let _kept = (leak_by_growing(), leak_by_collecting());
+        assert_the_leaks_come_first(&save_pprof(&GLOBAL.profile().without_names(), "nameless.pb"));
+    });
+}
+
+const GROWS: u32 = line!() + 4;
+#[inline(never)]
+fn leak_by_growing() -> Vec<u64> {
+    let mut numbers = Vec::new();
+    (0..black_box(2 * MIB as u64)).for_each(|n| numbers.push(n));
+    numbers
+}
+
+const COLLECTS: u32 = line!() + 3;
+#[inline(never)]
+fn leak_by_collecting() -> Vec<u8> {
+    black_box((0..black_box(9 * MIB)).map(|n| n as u8).collect())
+}
+
+/// pprof as a program of its own, which names inlined functions. It is built from the copy in Go's
+/// sources, so that nothing is fetched.
+fn standalone_pprof() -> PathBuf {
+    let folder = path("pprof");
+    fs::create_dir_all(&folder).unwrap();
+    let root = output(Command::new("go").args(["env", "GOROOT"]));
+    // The tests take turns, and only the first has to compile.
+    let turn = fs::File::create(folder.join("lock")).unwrap();
+    turn.lock().unwrap();
+    if folder.join("pprof").exists() {
+        return folder.join("pprof");
+    }
+    _ = fs::remove_file(folder.join("src"));
+    symlink(Path::new(root.trim()).join("src/cmd/vendor"), folder.join("src")).unwrap();
+    let main = r#"package main
+            import ("log"; "github.com/google/pprof/driver")
+            func main() { if err := driver.PProf(&driver.Options{}); err != nil { log.Fatal(err) } }"#;
+    fs::write(folder.join("main.go"), main).unwrap();
+    let mut go = Command::new("go");
+    go.env("GO111MODULE", "off").env("GOPATH", &folder).current_dir(&folder);
+    output(go.args(["build", "-o", "pprof", "main.go"]));
+    folder.join("pprof")
+}
+
+/// Reads the file in each way that the manual gives, with this program for the names.
+fn assert_the_leaks_come_first(file: &Path) {
+    let (program, standalone) = (env::current_exe().unwrap(), standalone_pprof());
+    let top = |pprof: &mut Command| {
+        let table = output(pprof.args(["-top", "-lines"]).arg(&program).arg(file));
+        let rows = table.lines().skip_while(|line| !line.contains("flat%")).skip(1);
+        rows.map(String::from).collect::<Vec<_>>()
+    };
+    let is_at = |row: &str, line| row.split(' ').any(|word| word.ends_with(&format!(".rs:{line}")));
+
+    let rows = top(&mut Command::new(&standalone));
+    assert!(rows[0].contains("leak_by_growing") && is_at(&rows[0], GROWS), "{rows:#?}");
+    let rows = top(Command::new(&standalone).arg("-hide=/library/(core|alloc|std)/|/hashbrown-"));
+    assert!(is_at(&rows[0], GROWS) && is_at(&rows[1], COLLECTS), "{rows:#?}");
+    let rows = top(Command::new("go").args(["tool", "pprof"]));
+    assert!(rows[0].contains("leak_by_growing"), "{rows:#?}");
+}
+
+#[test]
+#[ignore = "needs binutils"]
+fn a_program_that_is_replaced_on_disk_gets_no_wrong_names() {
+    let (original, copy) = (env::current_exe().unwrap(), path("replaced"));
+    if original == copy {
+        GLOBAL.start_profiling(crate::suite::EXACT);
+        let _kept = site_a(7 * MIB);
+        let profile = GLOBAL.profile();
+        assert!(profile.to_string().contains("site_a"));
+        fs::rename(path("replacement"), &copy).unwrap();
+        let table = format!("{profile:.1}");
+        assert!(table.contains("replaced has changed on disk"), "{table}");
+        assert!(table.contains(" replaced+0x") && !table.contains("wrong_"), "{table}");
+        return;
+    }
+    output(Command::new("cp").arg(&original).arg(&copy));
+    let mut objcopy = Command::new("objcopy");
+    objcopy.args(["--strip-debug", "--prefix-symbols=wrong_", "-R", ".note.gnu.build-id"]);
+    output(objcopy.arg(&original).arg(path("replacement")));
+    let test = thread::current().name().unwrap().to_owned();
+    output(Command::new(&copy).args([&test, "--exact", "--ignored", "--nocapture"]));
 }
 
 /// What the page holds once its scripts have run. A screenshot is left beside it.

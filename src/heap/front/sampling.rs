@@ -11,13 +11,13 @@ use core::alloc::Layout;
 use core::ptr::{self, NonNull};
 
 use super::pool_alloc::PoolAlloc;
-use super::reclaim;
 use super::state::{LISTS, PAGES, current, prepare_for_fork};
 use super::thread::slow_path;
+use super::{reclaim, refusal};
 use crate::block::{SizeClass, Spacing, annotate};
 use crate::heap::caches::candidates;
 use crate::heap::trip::Shard;
-use crate::profile::{Profile, ProfileOptions, session};
+use crate::profile::{Profile, ProfileOptions, at_exit, session};
 use crate::route::{Interface, RawAlloc, Zeroing};
 use crate::sample::{Odds, unwind};
 
@@ -41,6 +41,7 @@ impl PoolAlloc {
     ///
     /// There is one profile in a process. It has the blocks of every `PoolAlloc` and `DebugAlloc`.
     pub fn start_profiling(&self, options: ProfileOptions) {
+        at_exit::start_if_asked();
         session::start(options);
         // That sends each thread down the slow path, where its pulse learns of the odds.
         reclaim::after_taking_back(|| ());
@@ -48,6 +49,7 @@ impl PoolAlloc {
 
     /// Takes no more samples. Frees are still followed, so a later profile shows what has survived.
     pub fn stop_profiling(&self) {
+        at_exit::start_if_asked();
         session::stop();
     }
 
@@ -85,10 +87,11 @@ fn small_class(layout: Layout) -> Option<SizeClass> {
         .then(|| SizeClass::of(layout, Spacing::Staggered, SizeClass::SMALL_MAX))?
 }
 
-/// Whether a block that has just been through the fast path becomes a sample.
+/// The odds at which a block that has just been through the fast path becomes a sample, if it does.
 #[inline(always)]
-fn is_picked(layout: Layout) -> bool {
-    session::odds().is_some_and(|odds| {
+fn pick(layout: Layout) -> Option<Odds> {
+    at_exit::start_if_asked();
+    session::odds().filter(|&odds| {
         let is_candidate = current().pulse.take_candidate(odds);
         let boost = if is_candidate { candidates(odds).mean() } else { 1 };
         odds.picks_among(layout.size(), boost)
@@ -101,13 +104,13 @@ fn is_picked(layout: Layout) -> bool {
 /// The memory is a block of this layout that the caller has just been given.
 #[cold]
 #[inline(never)]
-unsafe fn sample(memory: NonNull<[u8]>, layout: Layout) -> NonNull<[u8]> {
+unsafe fn sample(memory: NonNull<[u8]>, layout: Layout, odds: Odds) -> NonNull<[u8]> {
     // SAFETY: passed on to the caller.
     let Some(moved) = unwind::is_observed().then(|| unsafe { set_apart(memory, layout) }).flatten()
     else {
         return memory;
     };
-    session::record(moved.addr().get(), layout.size());
+    session::record(moved.addr().get(), layout.size(), odds);
     moved
 }
 
@@ -124,6 +127,10 @@ unsafe fn set_apart(memory: NonNull<[u8]>, layout: Layout) -> Option<NonNull<[u8
     else {
         return Some(memory);
     };
+    // A new span would take room under the limit from other threads.
+    if refusal::is_exempt(layout.size()) {
+        return None;
+    }
     let apart = slow_path(|_, trip| LISTS.fetch_one((Shard::SAMPLES, class), trip))?.block.start();
     // SAFETY: both blocks are live, of one class and the caller's, and the memory is part of one.
     unsafe {
@@ -146,12 +153,10 @@ impl<A: Profilable> Profiled<A> {
     /// As for `sample`.
     #[inline(always)]
     unsafe fn draw_for(memory: NonNull<[u8]>, layout: Layout) -> NonNull<[u8]> {
-        let picks = |odds: Odds| odds.picks_among(layout.size(), 1);
-        if !(A::IS_THE_HEAP && session::odds().is_some_and(picks)) {
-            return memory;
-        }
+        let picks = |odds: &Odds| A::IS_THE_HEAP && odds.picks_among(layout.size(), 1);
+        let Some(odds) = session::odds().filter(picks) else { return memory };
         // SAFETY: passed on to the caller.
-        unsafe { sample(memory, layout) }
+        unsafe { sample(memory, layout, odds) }
     }
 }
 
@@ -176,11 +181,11 @@ unsafe impl<A: Profilable> RawAlloc for Profiled<A> {
         via: Interface,
     ) -> Option<NonNull<[u8]>> {
         // The allocator renews the pulse, so this comes first.
-        let is_picked = A::IS_THE_HEAP && is_picked(layout);
+        let picked = if A::IS_THE_HEAP { pick(layout) } else { None };
         // SAFETY: passed on to the caller.
         unsafe {
             let memory = self.0.allocate(layout, zeroing, via)?;
-            Some(if is_picked { sample(memory, layout) } else { memory })
+            Some(if let Some(odds) = picked { sample(memory, layout, odds) } else { memory })
         }
     }
 

@@ -21,7 +21,7 @@ pub(super) fn encode(named: &Named) -> String {
     };
     let growth =
         |weight: Weight| if weight.bytes > 0 { weight.amount() } else { Amount::default() };
-    let point = |(stack, counts): (&Vec<usize>, &Counts)| {
+    let point = |(stack, counts): &(Vec<usize>, Counts)| {
         let [total, most, at_peak, live] =
             [counts.allocated, counts.most, counts.at_peak, counts.live].map(growth);
         json!({

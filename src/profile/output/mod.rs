@@ -15,6 +15,7 @@ use std::io::{self, Write};
 use self::named::Named;
 use super::counts::{Amount, Measure};
 use super::snapshot::Snapshot;
+use crate::memory::beyond_limit;
 use crate::sample::unwind::unobserved;
 
 /// The heap's use by call stack at one moment, from
@@ -24,15 +25,17 @@ use crate::sample::unwind::unobserved;
 ///
 /// Showing or writing a profile reads the program's debug information, which can take seconds in a
 /// large program. Other threads go on allocating meanwhile. Neither a profile nor the work of
-/// writing it is counted in later profiles.
+/// writing it is counted in later profiles, and neither needs room under the heap's
+/// [limit](crate::PoolAlloc::set_limit).
 pub struct Profile {
     snapshot: Snapshot,
     measure: Measure,
+    has_names: bool,
 }
 
 impl Profile {
     pub(super) fn new(snapshot: Snapshot) -> Self {
-        Self { snapshot, measure: Measure::Live }
+        Self { snapshot, measure: Measure::Live, has_names: true }
     }
 
     /// The sum over all call stacks.
@@ -51,14 +54,24 @@ impl Profile {
     /// dhat's format and flame graphs have no negative figures, so they show only what grew.
     #[must_use]
     pub fn since(&self, earlier: &Self) -> Self {
-        Self { snapshot: unobserved(|| self.snapshot.minus(&earlier.snapshot)), ..*self }
+        let snapshot = beyond_limit(|| unobserved(|| self.snapshot.minus(&earlier.snapshot)));
+        Self { snapshot, ..*self }
     }
 
     /// Chooses the bytes that order the table, that a flame graph draws, and that pprof shows
     /// first. The default is [`Measure::Live`].
     #[must_use]
-    pub fn ranked_by(self, measure: Measure) -> Self {
-        Self { measure, ..self }
+    pub fn ranked_by(mut self, measure: Measure) -> Self {
+        self.measure = measure;
+        self
+    }
+
+    /// Leaves addresses unnamed, so that writing reads no debug information and is cheap enough to
+    /// do every few seconds. On Linux, `pprof program heap.pb` names them later.
+    #[must_use]
+    pub fn without_names(mut self) -> Self {
+        self.has_names = false;
+        self
     }
 
     /// Writes the profile as an uncompressed protocol buffer, for `go tool pprof` and other readers
@@ -67,7 +80,7 @@ impl Profile {
     /// # Errors
     /// Those of the writer.
     pub fn write_pprof(&self, writer: impl Write) -> io::Result<()> {
-        write(writer, &self.render(pprof::encode))
+        self.render(pprof::encode, |bytes| write(writer, &bytes))
     }
 
     /// Writes the profile as JSON, for dhat's viewer `dh_view.html`.
@@ -75,7 +88,7 @@ impl Profile {
     /// # Errors
     /// Those of the writer.
     pub fn write_dhat(&self, writer: impl Write) -> io::Result<()> {
-        write(writer, self.render(dhat::encode).as_bytes())
+        self.render(dhat::encode, |json| write(writer, json.as_bytes()))
     }
 
     /// Writes the profile as an SVG flame graph, which a browser can zoom and search.
@@ -84,13 +97,21 @@ impl Profile {
     /// Those of the writer.
     #[cfg(feature = "flamegraph")]
     pub fn write_flame_graph(&self, writer: impl Write) -> io::Result<()> {
-        write(writer, &self.render(flame_graph::draw)?)
+        self.render(flame_graph::draw, |svg| write(writer, &svg?))
     }
 
     /// The whole output is made first, so that the program's writer runs like any other code of
-    /// the program: under no lock, and with its allocations counted.
-    fn render<R>(&self, format: impl FnOnce(&Named) -> R) -> R {
-        unobserved(|| format(&Named::new(&self.snapshot, self.measure)))
+    /// the program: under no lock, and with its allocations counted. Only the limit is waived.
+    fn render<T, R>(&self, format: impl FnOnce(&Named) -> T, deliver: impl FnOnce(T) -> R) -> R {
+        let named = || Named::new(&self.snapshot, self.measure, self.has_names);
+        beyond_limit(|| deliver(unobserved(|| format(&named()))))
+    }
+}
+
+impl Drop for Profile {
+    /// Memory that was not charged to the limit must not be refunded to it.
+    fn drop(&mut self) {
+        beyond_limit(|| self.snapshot = Snapshot::default());
     }
 }
 
@@ -102,7 +123,7 @@ fn write(mut writer: impl Write, bytes: &[u8]) -> io::Result<()> {
 impl fmt::Display for Profile {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let rows = f.precision().unwrap_or(10);
-        f.write_str(&self.render(|named| table::lay_out(named, rows)))
+        self.render(|named| table::lay_out(named, rows), |table| f.write_str(&table))
     }
 }
 

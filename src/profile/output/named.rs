@@ -2,7 +2,6 @@
 
 use core::fmt;
 use core::ops::Range;
-use std::collections::{BTreeMap, HashMap};
 use std::format;
 use std::string::String;
 use std::vec::Vec;
@@ -10,6 +9,7 @@ use std::vec::Vec;
 use super::mappings::{self, Mapping};
 use super::origin::{self, Origin};
 use crate::profile::counts::{Counts, Measure};
+use crate::profile::hash::QuickMap;
 use crate::profile::snapshot::Snapshot;
 use crate::sample::unwind::{self, Symbol};
 
@@ -50,43 +50,56 @@ pub(super) struct Named<'a> {
     pub(super) snapshot: &'a Snapshot,
     pub(super) measure: Measure,
     pub(super) mappings: Vec<Mapping>,
+    /// Those whose file is no longer the one that was loaded.
+    replaced: Vec<Mapping>,
     /// Those of one address are together, innermost first.
     pub(super) frames: Vec<Frame>,
-    /// Indices into `frames`, innermost first. No stack is empty.
-    pub(super) stacks: BTreeMap<Vec<usize>, Counts>,
+    /// Indices into `frames`, innermost first. No stack is empty, and no two are the same.
+    pub(super) stacks: Vec<(Vec<usize>, Counts)>,
 }
 
 impl<'a> Named<'a> {
-    pub(super) fn new(snapshot: &'a Snapshot, measure: Measure) -> Self {
-        let own_sources = own_sources();
+    pub(super) fn new(snapshot: &'a Snapshot, measure: Measure, has_names: bool) -> Self {
+        let own_sources = has_names.then(own_sources).flatten();
         let mappings = unwind::inspect_code(mappings::of_this_process);
+        // A newer file would give the names of other code.
+        let is_replaced = |mapping: &&Mapping| has_names && mapping.is_replaced();
+        let replaced = Vec::from_iter(mappings.iter().filter(is_replaced).cloned());
         let (frames, stacks) = Default::default();
-        let mut named = Self { snapshot, measure, mappings, frames, stacks };
+        let mut named = Self { snapshot, measure, mappings, replaced, frames, stacks };
         let unknown = Symbol { function: Some("[unknown stack]".into()), ..Symbol::default() };
         named.add_frames(0, std::vec![unknown], None);
 
         // In order of address, so that each library's debug information is read once.
-        let mut addresses = snapshot.addresses.clone();
+        let mut frames_at = QuickMap::default();
+        snapshot.addresses.iter().for_each(|&address| _ = frames_at.insert(address, 0..0));
+        let mut addresses = Vec::from_iter(frames_at.keys().copied());
         addresses.sort_unstable();
-        addresses.dedup();
-        let mut frames_at = HashMap::new();
         for address in addresses {
-            let frames =
-                named.add_frames(address - 1, unwind::resolve(address), own_sources.as_deref());
+            let call = address - 1;
+            let is_named =
+                has_names && !named.replaced.iter().any(|file| file.addresses.contains(&call));
+            let symbols = if is_named { unwind::resolve(address) } else { Vec::new() };
+            let frames = named.add_frames(call, symbols, own_sources.as_deref());
             frames_at.insert(address, frames);
         }
 
         // The parsed debug information can be larger than the heap that it explains.
-        unwind::inspect_code(backtrace::clear_symbol_cache);
+        if has_names {
+            unwind::inspect_code(backtrace::clear_symbol_cache);
+        }
 
+        let (mut all, mut sums) = (Vec::new(), QuickMap::<_, Counts>::default());
+        sums.reserve(snapshot.stacks.len());
         for (addresses, counts) in snapshot.stacks() {
-            let all: Vec<_> = addresses.iter().flat_map(|at| frames_at[at].clone()).collect();
+            all.clear();
+            addresses.iter().for_each(|at| all.extend(frames_at[at].clone()));
             let shown = origin::shown(&all, |frame| named.frames[frame].origin);
             let stack = if shown.is_empty() { std::vec![UNKNOWN] } else { shown };
-            let sum = named.stacks.entry(stack).or_default();
+            let sum = sums.entry(stack).or_default();
             *sum = *sum + counts;
         }
-        named.stacks.retain(|_, counts| !counts.is_empty());
+        named.stacks.extend(sums.into_iter().filter(|(_, counts)| !counts.is_empty()));
         named
     }
 
@@ -118,9 +131,15 @@ impl<'a> Named<'a> {
     /// What a reader must know to trust the figures.
     pub(super) fn caveat(&self) -> Option<String> {
         let dropped = self.snapshot.dropped_samples;
-        (dropped > 0).then(|| {
+        let dropped = (dropped > 0).then(|| {
             format!("The profiler's memory limit kept {dropped} samples out of the live figures.")
-        })
+        });
+        let has_frames =
+            |file: &&Mapping| self.frames.iter().any(|at| file.addresses.contains(&at.address));
+        let replaced = self.replaced.iter().filter(has_frames).map(|mapping| {
+            format!("{} has changed on disk, so its code has no names.", printable(&mapping.file))
+        });
+        dropped.into_iter().chain(replaced).reduce(|all, next| all + " " + &next)
     }
 }
 

@@ -71,7 +71,8 @@ fn crates_of(function: &str) -> impl Iterator<Item = &str> {
 pub(super) fn shown<F: Copy>(stack: &[F], origin: impl Fn(F) -> Origin) -> Vec<F> {
     let start = stack.iter().position(|&frame| origin(frame) == Origin::Start);
     let stack = start.map_or(stack, |start| &stack[..=start]).iter().copied();
-    let program: Vec<_> = stack.clone().filter(|&frame| origin(frame) == Origin::Program).collect();
+    let mut program = Vec::from_iter(stack.clone());
+    program.retain(|&frame| origin(frame) == Origin::Program);
     if !program.is_empty() {
         return program;
     }

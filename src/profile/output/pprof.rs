@@ -1,7 +1,6 @@
 //! pprof's format. The messages are the parts of its `profile.proto` that a heap profile needs.
 
 use core::hash::Hash;
-use std::collections::HashMap;
 use std::string::String;
 use std::time::SystemTime;
 use std::vec::Vec;
@@ -10,6 +9,7 @@ use prost::Message;
 
 use super::named::{Frame, Named};
 use crate::profile::counts::Measure;
+use crate::profile::hash::QuickMap;
 
 /// Every `i64` that stands for text is an index into `strings`, and every id starts from 1.
 #[derive(Message)]
@@ -26,6 +26,8 @@ struct Profile {
     functions: Vec<Function>,
     #[prost(string, repeated, tag = "6")]
     strings: Vec<String>,
+    #[prost(int64, tag = "7")]
+    drop_frames: i64,
     #[prost(int64, tag = "9")]
     time_nanos: i64,
     #[prost(message, optional, tag = "11")]
@@ -116,15 +118,28 @@ const SAMPLE_TYPES: [(Measure, &str, &str); 3] = [
     (Measure::AtPeak, "peak_objects", "peak_space"),
 ];
 
+/// Once pprof has named a stack, it cuts off the outermost function that matches this and all that
+/// it calls. So none of these may be one that runs much of the program's code, as `collect` does.
+const ALLOCATING_FUNCTIONS: &str = concat!(
+    r"<?blockpool::(adapt|route|heap|debug)::.*|(__rustc::)?__rust_(alloc|alloc_zeroed|realloc)",
+    r"|<?alloc::(alloc|raw_vec)::.*|alloc::vec::from_elem.*|<(T|str) as alloc::.*|<str>::repeat",
+    r"|core::fmt::(write|Write::write_fmt)",
+    r"|<?(alloc|std::collections|std::sync|hashbrown)::.*::(new|pin|from|clone|to_vec|to_owned",
+    r"|repeat|format|resize|extend_from_slice|entry|send|(push|insert|reserve|with_capacity)\w*)",
+    // The pprof that comes with Go names a function without its module.
+    r"|(alloc|alloc_zeroed|realloc|allocate_outlined|reallocate_slow|finish_grow|grow_one",
+    r"|do_reserve_and_handle|reserve_rehash|format_inner)(<.*)?",
+);
+
 /// Numbers distinct values from zero.
 struct Numbering<T> {
-    numbers: HashMap<T, usize>,
+    numbers: QuickMap<T, usize>,
     values: Vec<T>,
 }
 
 impl<T: Copy + Eq + Hash> Numbering<T> {
     fn new() -> Self {
-        Self { numbers: HashMap::new(), values: Vec::new() }
+        Self { numbers: QuickMap::default(), values: Vec::new() }
     }
 
     fn index(&mut self, value: T) -> i64 {
@@ -141,6 +156,7 @@ impl<T: Copy + Eq + Hash> Numbering<T> {
 
 pub(super) fn encode(named: &Named) -> Vec<u8> {
     let caveat = named.caveat();
+    let build_ids = Vec::from_iter(named.mappings.iter().map(|mapping| mapping.build_id()));
     let (mut strings, mut functions, mut locations) =
         (Numbering::new(), Numbering::new(), Numbering::new());
     strings.index("");
@@ -162,20 +178,20 @@ pub(super) fn encode(named: &Named) -> Vec<u8> {
             callee < caller && named.frames[callee].address == named.frames[caller].address
         });
         let amounts = SAMPLE_TYPES.iter().map(|&(measure, ..)| counts.get(measure));
-        profile.samples.push(Sample {
-            location_ids: calls.map(|call| locations.id(call)).collect(),
-            values: amounts.flat_map(|amount| [amount.blocks, amount.bytes]).collect(),
-        });
+        let values = amounts.flat_map(|amount| [amount.blocks, amount.bytes]).collect();
+        let mut location_ids = Vec::with_capacity(stack.len());
+        location_ids.extend(calls.map(|call| locations.id(call)));
+        profile.samples.push(Sample { location_ids, values });
     }
 
-    for (id, mapping) in (1..).zip(&named.mappings) {
+    for ((id, mapping), build_id) in (1..).zip(&named.mappings).zip(&build_ids) {
         profile.mappings.push(Mapping {
             id,
             memory_start: mapping.addresses.start as u64,
             memory_limit: mapping.addresses.end as u64,
             file_offset: mapping.file_offset as u64,
             file: strings.index(&mapping.file),
-            build_id: strings.index(&mapping.build_id),
+            build_id: strings.index(build_id),
             ..Mapping::default()
         });
     }
@@ -190,9 +206,10 @@ pub(super) fn encode(named: &Named) -> Vec<u8> {
             let file = symbol.file.as_deref().unwrap_or_default();
             let function_id = functions.id((strings.index(name), strings.index(file)));
             lines.push(Line { function_id, line: symbol.line.unwrap_or(0).into() });
-            // pprof looks for the file, to name the addresses, only if none of these is set.
+            // pprof looks for the file, to name the addresses, only if none of these is set. A
+            // stripped file may have names for a few functions, but it has no lines.
             if let Some(mapping) = &mut mapping {
-                mapping.has_functions = true;
+                mapping.has_functions |= symbol.line.is_some();
                 mapping.has_filenames |= symbol.file.is_some();
                 mapping.has_line_numbers |= symbol.line.is_some();
                 mapping.has_inline_frames |= symbol.line.is_some();
@@ -203,8 +220,11 @@ pub(super) fn encode(named: &Named) -> Vec<u8> {
 
     let function = |(id, (name, file))| Function { id, name, file };
     profile.functions = (1..).zip(functions.values).map(function).collect();
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    profile.time_nanos = now.as_nanos() as i64;
+    if !profile.mappings.first().is_some_and(|program| program.has_functions) {
+        profile.drop_frames = strings.index(ALLOCATING_FUNCTIONS);
+    }
+    let taken = named.snapshot.taken.and_then(|at| at.duration_since(SystemTime::UNIX_EPOCH).ok());
+    profile.time_nanos = taken.unwrap_or_default().as_nanos() as i64;
     profile.period_type =
         Some(ValueType { name: strings.index("space"), unit: strings.index("bytes") });
     profile.period = named.snapshot.interval.try_into().unwrap_or(i64::MAX);

@@ -16,20 +16,24 @@ const FRAMES: usize = 5;
 const COLUMNS: [Measure; 3] = [Measure::Live, Measure::AtPeak, Measure::Allocated];
 
 pub(super) fn lay_out(named: &Named, most_rows: usize) -> String {
+    let title =
+        if named.snapshot.is_change { "Change in the heap profile" } else { "Heap profile" };
     let mut lines = Vec::from([match named.snapshot.interval {
         0 => return "No heap profile: profiling has not been started.".into(),
-        1 => "Heap profile of every allocation".into(),
-        bytes => format!("Heap profile, estimated from a sample every {}", size(bytes as i128)),
+        1 => format!("{title} of every allocation"),
+        bytes => format!("{title}, estimated from a sample every {}", size(bytes as i128)),
     }]);
     lines.extend(named.caveat());
     lines.push(COLUMNS.map(|measure| cell(measure.label(), "blocks")).concat());
     lines.push(figures(named.snapshot.total()) + "  total");
 
     let mut rows = BTreeMap::<Vec<String>, Counts>::new();
-    for (stack, &counts) in &named.stacks {
-        let shown = stack.iter().take(FRAMES);
+    for (stack, counts) in &named.stacks {
+        // Without names, the innermost frames are the allocator's.
+        let is_named = named.frames[stack[0]].symbol.function.is_some();
+        let shown = stack.iter().take(if is_named { FRAMES } else { 3 * FRAMES });
         let row = rows.entry(shown.map(|&at| named.frames[at].to_string()).collect()).or_default();
-        *row = *row + counts;
+        *row = *row + *counts;
     }
     let mut rows = Vec::from_iter(rows);
     rows.sort_by_key(|(_, counts)| {

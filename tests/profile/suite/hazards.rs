@@ -128,6 +128,27 @@ fn while_another_thread_starts_and_stops() {
     });
 }
 
+/// At the longest interval, a single sample stands for more bytes than the figures can hold.
+#[test]
+#[cfg(target_pointer_width = "64")]
+fn a_block_picked_for_one_profile_is_not_weighed_by_the_next() {
+    profiled(|| {
+        let small = || drop(site_b(16));
+        while_repeating(&[&small, &small, &small], || {
+            for _ in 0..100 {
+                GLOBAL.start_profiling(EXACT);
+                while GLOBAL.profile().total(Allocated).blocks < 10 {
+                    thread::yield_now();
+                }
+                GLOBAL.start_profiling(ProfileOptions::new().interval(usize::MAX));
+                thread::yield_now();
+                let profile = GLOBAL.profile();
+                assert_eq!(profile.total(blockpool::Measure::AtPeak).bytes, 0, "{profile}");
+            }
+        });
+    });
+}
+
 #[cfg(target_os = "linux")]
 mod linux {
     use std::ffi::{CString, c_int, c_void};
@@ -240,6 +261,33 @@ mod linux {
                     let counted = || Stacks::now().through("site_a", Live).1;
                     let child = || assert_eq!(counted(), 2 * earlier_forks + 2);
                     assert!(crate::support::child::survives_fork(child));
+                }
+            });
+        });
+    }
+
+    /// GCC's unwinder takes a lock once a frame has been registered, as a JIT does, and a child can
+    /// inherit that lock from a thread that was panicking.
+    #[test]
+    #[cfg(all(target_env = "gnu", target_endian = "little"))]
+    fn a_child_that_stops_profiling_never_needs_the_unwinder() {
+        unsafe extern "C" {
+            fn __register_frame(table: *const u32);
+        }
+        /// One common entry with no instructions, and the table's end.
+        static TABLE: [u32; 5] = [12, 0, 0x7801_0001, 0x10, 0];
+        profiled(|| {
+            // SAFETY: the table is well formed, and lives for ever.
+            unsafe { __register_frame(TABLE.as_ptr()) };
+            let unwind = || drop(panic::catch_unwind(|| panic::resume_unwind(Box::new(()))));
+            while_repeating(&[&unwind], || {
+                for _ in 0..100 {
+                    assert!(crate::support::child::survives_fork(|| {
+                        GLOBAL.stop_profiling();
+                        let before = GLOBAL.profile().total(Allocated);
+                        churn();
+                        assert_eq!(GLOBAL.profile().total(Allocated), before);
+                    }));
                 }
             });
         });

@@ -1,8 +1,11 @@
 //! The tests that run on each global allocator. There is one profile in a process, so each test
 //! has a process of its own.
 
+#[cfg(target_os = "linux")]
+mod at_exit;
 mod figures;
 mod hazards;
+mod limit;
 mod output;
 
 use std::hint::black_box;

@@ -72,6 +72,62 @@ fn the_table_and_the_graph_follow_the_chosen_measure() {
 }
 
 #[test]
+fn the_table_of_a_change_says_that_it_is_one() {
+    profiled(|| {
+        let block = site_a(3 << 20);
+        let earlier = GLOBAL.profile();
+        drop(block);
+        let change = GLOBAL.profile().since(&earlier).to_string();
+        assert!(change.starts_with("Change in") && change.contains("-3.0 MiB"), "{change}");
+        assert!(earlier.to_string().starts_with("Heap profile"));
+    });
+}
+
+#[test]
+fn without_names_the_figures_stay_and_no_function_is_named() {
+    profiled(|| {
+        let _kept = site_a(12_345);
+        let profile = GLOBAL.profile().without_names();
+        assert!(Stacks::of(&profile).iter().any(|(_, stack)| stack["eb"] == 12_345));
+        let change = profile.since(&GLOBAL.profile()).ranked_by(Allocated);
+        for (profile, format) in FORMATS.iter().flat_map(|f| [(&profile, f), (&change, f)]) {
+            let mut bytes = Vec::new();
+            format(profile, &mut bytes).unwrap();
+            let text = String::from_utf8_lossy(&bytes);
+            assert!(!text.contains("site_a") && !text.contains("output.rs"));
+        }
+    });
+}
+
+#[test]
+fn a_pprof_file_has_the_time_at_which_its_profile_was_taken() {
+    /// The format's numbers have seven bits in a byte, lowest first, with the top bit for "more".
+    fn number(bytes: &mut &[u8]) -> u64 {
+        let length = bytes.iter().position(|byte| byte & 0x80 == 0).unwrap() + 1;
+        let digits = bytes.split_off(..length).unwrap();
+        digits.iter().rev().fold(0, |sum, byte| sum << 7 | u64::from(byte & 0x7f))
+    }
+    fn time_of(profile: &Profile) -> u64 {
+        let mut file = Vec::new();
+        profile.write_pprof(&mut file).unwrap();
+        let mut rest = &file[..];
+        loop {
+            match (number(&mut rest), number(&mut rest)) {
+                (key, nanoseconds) if key >> 3 == 9 => return nanoseconds,
+                (key, length) if key & 7 == 2 => rest = &rest[length as usize..],
+                _ => {}
+            }
+        }
+    }
+    profiled(|| {
+        let now = || std::time::UNIX_EPOCH.elapsed().unwrap().as_nanos() as u64;
+        let (earlier, before, profile, after) = (GLOBAL.profile(), now(), GLOBAL.profile(), now());
+        assert!((before..=after).contains(&time_of(&profile)));
+        assert_eq!(time_of(&profile.since(&earlier)), time_of(&profile));
+    });
+}
+
+#[test]
 fn a_profile_that_was_never_started_is_written_too() {
     isolated(|| {
         let profile = GLOBAL.profile();
