@@ -1,5 +1,6 @@
 //! The process's one profile, and what the heap tells it.
 
+use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::time::{Instant, SystemTime};
@@ -10,7 +11,7 @@ use super::options::ProfileOptions;
 use super::output::Profile;
 use super::recorder::{Recorder, Sample};
 use super::snapshot::Snapshot;
-use crate::memory::{ForkLocks, Lock, LockGuard, beyond_limit, hold_across_fork};
+use crate::memory::{ForkLocks, Lock, LockGuard, beyond_limit, hold_across_fork, os};
 use crate::sample::{Odds, unwind};
 
 /// Deeper stacks lose their outermost frames.
@@ -123,13 +124,37 @@ pub(crate) fn forget(address: usize) -> Option<Forgotten> {
 }
 
 impl Forgotten {
-    /// Counts it as live again, after a reallocation that failed.
+    /// Counts it as live again, and returns its address.
     #[cold]
-    pub(crate) fn restore(self) {
+    fn restore(self) -> usize {
         if let Some(session) = lock().as_mut().filter(|session| session.serial == self.session) {
             session.insert(self.sample);
         }
+        self.sample.address
     }
+}
+
+/// Exchanges the sample that the calling thread is reallocating.
+fn swap_moving(sample: Option<Forgotten>) -> Option<Forgotten> {
+    std::thread_local!(static MOVING: Cell<Option<Forgotten>> = const { Cell::new(None) });
+    os::with_local(&MOVING, |moving| moving.replace(sample)).flatten()
+}
+
+/// Runs a reallocation, and counts its block as freed unless it fails.
+#[inline]
+pub(crate) fn reallocating<R>(address: usize, work: impl FnOnce() -> Option<R>) -> Option<R> {
+    let outer = swap_moving(forget(address));
+    let result = work();
+    swap_moving(outer).filter(|_| result.is_none()).map(Forgotten::restore);
+    result
+}
+
+/// Runs the program's code in the middle of a reallocation, whose block is live meanwhile. A vector
+/// that grows to the limit is the very block that a profile should show then.
+pub(crate) fn interrupting(work: impl FnOnce()) {
+    let address = swap_moving(None).map(Forgotten::restore);
+    work();
+    swap_moving(address.and_then(forget));
 }
 
 /// The figures so far.

@@ -21,7 +21,10 @@ pub(super) fn set_handler(handler: Option<fn(Layout)>) {
 /// `None` if there is none to call. Being `extern "C"` turns a panic in the handler into an abort.
 pub(super) fn call_handler(layout: Layout) -> Option<()> {
     extern "C" fn call(&(handler, layout): &(fn(Layout), Layout)) {
-        os::keeping_last_error(|| beyond_limit(|| handler(layout)));
+        let run = || os::keeping_last_error(|| beyond_limit(|| handler(layout)));
+        #[cfg(feature = "profile")]
+        let run = || crate::profile::session::interrupting(run);
+        run();
     }
     // SAFETY: the static's invariant, and null is `None`.
     let handler: Option<fn(Layout)> = unsafe { core::mem::transmute(HANDLER.load(Acquire)) };

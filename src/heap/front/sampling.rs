@@ -234,11 +234,8 @@ unsafe impl<A: Profilable> RawAlloc for Profiled<A> {
             if !(A::IS_THE_HEAP && session::has_begun()) {
                 return self.0.reallocate_slow(ptr, old, new, via);
             }
-            let forgotten = session::forget(ptr.addr());
-            let Some(memory) = self.0.reallocate(ptr, old, new, via) else {
-                forgotten?.restore();
-                return None;
-            };
+            let memory =
+                session::reallocating(ptr.addr(), || self.0.reallocate(ptr, old, new, via))?;
             Some(Self::draw_for(memory, new))
         }
     }

@@ -106,3 +106,20 @@ fn the_limit_s_handler_writes_a_profile_of_what_fills_the_heap() {
         assert!((8..=large).contains(&found) && bytes == found * MIB as i64, "{found} of {large}");
     });
 }
+
+#[test]
+fn the_handler_s_profile_has_the_block_that_is_growing() {
+    static LIVE: OnceLock<i64> = OnceLock::new();
+    profiled(|| {
+        let mut leak = Vec::<u8>::with_capacity(32 * MIB);
+        GLOBAL.set_on_limit(Some(|_| {
+            LIVE.get_or_init(|| GLOBAL.profile().total(Live).bytes);
+            GLOBAL.set_limit(None);
+        }));
+        GLOBAL.set_limit(Some(GLOBAL.stats().held_bytes() + 8 * MIB));
+        leak.reserve_exact(64 * MIB);
+        let mebibytes =
+            [*LIVE.get().unwrap(), GLOBAL.profile().total(Live).bytes].map(|it| it >> 20);
+        assert_eq!(mebibytes, [32, 64]);
+    });
+}
