@@ -3,9 +3,10 @@
 use core::fmt;
 use core::ops::Deref;
 
-use super::misuse::{Fault, MisuseKind, Report};
 #[cfg(feature = "std")]
-use super::report_list::ReportList;
+use allocator_api2::{alloc::System, vec::Vec};
+
+use super::misuse::{Fault, MisuseKind, Report};
 use super::stats::Stats;
 
 /// The findings of one check, as a slice of [`Report`]s.
@@ -15,7 +16,7 @@ use super::stats::Stats;
 #[derive(Clone)]
 pub struct Findings {
     #[cfg(feature = "std")]
-    reports: ReportList,
+    reports: Vec<Report, System>,
     #[cfg(not(feature = "std"))]
     reports: [Report; 1],
 }
@@ -28,7 +29,7 @@ impl Findings {
         }
         let reports = [Fault::new(MisuseKind::Leak, 0).report(None)];
         #[cfg(feature = "std")]
-        let reports = ReportList::from(&reports[..]);
+        let reports = allocator_api2::SliceExt::to_vec_in2(&reports[..], System);
         Err(Self { reports })
     }
 
@@ -36,18 +37,18 @@ impl Findings {
     /// there is room for, so that nothing is allocated while it holds a lock.
     #[cfg(feature = "std")]
     pub(crate) fn gather(search: impl Fn(&mut dyn FnMut(Report))) -> Result<(), Self> {
-        let mut reports = ReportList::with_capacity(0);
+        let mut reports = Vec::new_in(System);
         loop {
             let mut found = 0;
             search(&mut |report| {
                 found += 1;
-                reports.push_if_room(report);
+                _ = reports.push_within_capacity(report);
             });
             if found == reports.len() {
                 reports.sort_unstable_by_key(|report| report.address);
                 return if found == 0 { Ok(()) } else { Err(Self { reports }) };
             }
-            reports = ReportList::with_capacity(found + found / 4 + 8);
+            reports = Vec::with_capacity_in(found + found / 4 + 8, System);
         }
     }
 }

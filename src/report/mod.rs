@@ -4,8 +4,6 @@ mod findings;
 mod ledger;
 mod misuse;
 mod policy;
-#[cfg(feature = "std")]
-mod report_list;
 mod stats;
 
 pub use findings::Findings;
