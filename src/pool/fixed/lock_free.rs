@@ -117,11 +117,9 @@ impl Stripes {
         // SAFETY: a pool with a later chunk can grow, and the index is below the capacity.
         unsafe {
             // Every carver fills this in, so none waits for the thread that published the chunk.
-            if chunk != self.first
-                && let entry = side::entry(self.heads, first_id(chunk))
-                && entry.load(Relaxed) != chunk.into_raw()
-            {
-                entry.store(chunk.into_raw(), Relaxed);
+            // An equal address is no reason not to: it may be left from a chunk that was trimmed.
+            if chunk != self.first {
+                side::entry(self.heads, first_id(chunk)).store(chunk.into_raw(), Relaxed);
             }
             link(chunk, index).store(OUT, Relaxed);
             Some(chunks.block(chunk, index))
