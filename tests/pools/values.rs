@@ -82,6 +82,32 @@ fn a_full_pool_hands_the_value_back_or_panics() {
 }
 
 #[test]
+fn a_clone_may_use_the_pool_or_panic() {
+    struct Hooked<'a>(u32, &'a dyn Fn(u32));
+
+    impl Clone for Hooked<'_> {
+        fn clone(&self) -> Self {
+            self.1(self.0);
+            Self(self.0, self.1)
+        }
+    }
+
+    on_each_form!(PoolOptions::new(), spy, |mut pool| {
+        let hook = |n: u32| {
+            pool.alloc_value([u64::MAX; 9]);
+            pool.trim();
+            assert!(n < 3);
+        };
+        let items = [0, 1, 2, 3].map(|n| Hooked(n, &hook));
+        let kept = pool.alloc_slice(&items[..3]);
+        assert!(panic::catch_unwind(AssertUnwindSafe(|| _ = pool.alloc_slice(&items))).is_err());
+        assert!(kept.iter().map(|item| item.0).eq(0..3));
+        pool.reset();
+        assert_eq!((pool.stats().live_blocks, pool.stats().rejected_frees), (0, 0));
+    });
+}
+
+#[test]
 fn a_forwarded_value_is_freed_with_its_pool() {
     on_each_form!(PoolOptions::new(), spy, |pool| {
         assert_eq!(*pool.alloc_value(Aligned(7)), Aligned(7));
