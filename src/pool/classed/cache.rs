@@ -13,6 +13,17 @@ use crate::pool::free_list::FreeList;
 /// A class's list holds about this much, and at least two blocks.
 const LIST_BYTES: usize = 128 << 10;
 
+/// That many blocks, for each class. A table spares each new span a division.
+const ROOMS: [u16; SizeClass::COUNT] = {
+    let (mut rooms, mut index) = ([0; _], 0);
+    while let Some(class) = SizeClass::from_byte(index) {
+        let blocks = (LIST_BYTES / class.size()) as u16;
+        rooms[index as usize] = if blocks > 2 { blocks } else { 2 };
+        index += 1;
+    }
+    rooms
+};
+
 /// The most blocks that move between a cache and the spans at once.
 pub(super) const BATCH: usize = 128;
 
@@ -132,7 +143,7 @@ impl Cache {
         self.span_end.set(unsafe { start.add(blocks * class.size()) }.as_ptr());
         self.span_blocks.set(blocks as u16);
         self.untouched.set(blocks as u16);
-        self.room.set((LIST_BYTES as u32 / class.size() as u32).max(2) as u16);
+        self.room.set(*class.entry(&ROOMS));
     }
 
     #[inline]

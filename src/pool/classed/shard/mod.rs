@@ -89,8 +89,8 @@ impl Shard {
         })
     }
 
-    fn reset_hints(&self) {
-        self.hints.iter().for_each(|hint| hint.set(None));
+    /// The hints may stay, since each is checked before it is believed.
+    fn size_stretches(&self) {
         self.stretch_shift.set((self.pages.reserved_bytes() / (HINTS / 2)).max(1).ilog2());
     }
 
@@ -103,13 +103,16 @@ impl Shard {
         // SAFETY: passed on to the caller.
         unsafe { self.pages.add_chunk(whole, VACANT) };
         self.fresh.set(self.take_from_pages(whole.slices()));
-        self.reset_hints();
+        self.size_stretches();
     }
 
     pub(super) fn remove_vacant_chunk(&self) -> Option<Chunk> {
         self.return_fresh();
-        let chunk = self.pages.chunks().find(|&chunk| self.pages.remove_if_vacant(chunk).is_some());
-        chunk.inspect(|_| self.reset_hints())
+        let chunk =
+            self.pages.chunks().find(|&chunk| self.pages.remove_if_vacant(chunk).is_some())?;
+        self.hints.iter().for_each(|hint| hint.set(None));
+        self.size_stretches();
+        Some(chunk)
     }
 
     /// Whether so little is vacant that the caches would soon have to be emptied again.
