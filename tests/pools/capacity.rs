@@ -62,11 +62,16 @@ fn a_bounded_pool_holds_as_many_blocks_of_one_size_as_it_first_did() {
 
 #[test]
 fn mixed_sizes_leave_little_of_a_bound_unused() {
-    for limit in [700_000, 1 << 20, 4 << 20] {
-        let (spy, mut random) = (Spy::default(), Random::new(1));
-        let pool = Pool::with_options_in(PoolOptions::new().limit(limit), &spy);
-        count(&pool, || 1 + random.below(200));
-        assert!(pool.stats().live_bytes >= limit / 100 * 85, "{}", pool.stats());
+    for (limit, percent) in [(700_000, 82), (1 << 20, 85), (4 << 20, 89)] {
+        let live_bytes = |seed| {
+            let (spy, mut random) = (Spy::default(), Random::new(seed));
+            let pool = Pool::with_options_in(PoolOptions::new().limit(limit), &spy);
+            count(&pool, || 1 + random.below(200));
+            pool.stats().live_bytes
+        };
+        // One sequence can be four points off, as it happens to end early or late in the spans.
+        let mean = (1..=16).map(live_bytes).sum::<usize>() / 16;
+        assert!(mean >= limit / 100 * percent, "{mean} of {limit}");
     }
 }
 

@@ -63,6 +63,18 @@ fn chunks_shrink_near_the_limit_and_leave_room_for_forwarded_blocks() {
 }
 
 #[test]
+fn a_small_limit_leaves_room_for_a_block_that_is_forwarded_for_its_alignment() {
+    for (limit, align) in [(400_000, 4096), (MIB / 2, 16 << 10), (2 * MIB, 16 << 10)] {
+        let spy = Spy::default();
+        let mut pool = limited(limit, &spy);
+        (0..limit / 5 * 4 / 64).for_each(|_| _ = pool.allocate(layout(64, 8)).unwrap());
+        assert!(pool.allocate(layout(align, align)).is_ok(), "{}", pool.stats());
+        assert_eq!(pool.stats().forwarded_bytes, align);
+        pool.reset();
+    }
+}
+
+#[test]
 fn a_foreign_block_does_not_refund_the_limit() {
     let (spy, large) = (Spy::default(), layout(2 * MIB, 8));
     let mut pool = limited(5 * MIB, &spy);

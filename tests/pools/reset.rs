@@ -206,7 +206,7 @@ fn short_request(pool: &impl Allocator) -> Vec<(NonNull<u8>, Layout)> {
 #[test]
 fn each_size_starts_again_where_it_was_whatever_the_order() {
     let roomy = PoolOptions::new().first_chunk(1 << 20);
-    for options in [roomy, roomy.limit(4 << 20)] {
+    for options in [roomy, roomy.limit(16 << 20)] {
         let mut pool = Pool::with_options(options);
         let first = short_request(&pool);
         for extra in [8, 300_000] {
@@ -261,6 +261,24 @@ fn a_bounded_pool_that_was_short_of_room_keeps_nothing_in_the_way() {
         sizes.into_iter().for_each(|size| _ = pool.allocate(layout(size, 8)).unwrap());
         pool.reset();
     }
+}
+
+#[test]
+fn a_light_request_leaves_a_bounded_pool_its_room_for_a_heavy_one() {
+    fn test<A: Allocator>(mut pool: A, reset: fn(&mut A), heavy: usize) {
+        for count in [100, 300, 1000, 1500] {
+            let mut random = Random::new(count);
+            (0..count).for_each(|_| _ = pool.allocate(layout(1 + random.below(200), 8)).unwrap());
+            reset(&mut pool);
+            for size in [24, 64, 100, heavy] {
+                assert!(pool.allocate(layout(size, 8)).is_ok(), "{size} after {count} blocks");
+            }
+            reset(&mut pool);
+        }
+    }
+    test(Pool::with_options(PoolOptions::new().limit(1 << 20)), Pool::reset, 860 << 10);
+    let mut memory = vec![MaybeUninit::uninit(); 1 << 20];
+    test(Pool::new_in(Buffer::new(&mut memory)), Pool::reset, 910 << 10);
 }
 
 #[test]

@@ -105,7 +105,7 @@ impl PoolOptions {
     /// The largest block that a pool with a fallback serves itself: one that it has room for when
     /// it is empty.
     #[inline(always)]
-    pub(super) fn largest_pooled(&self, slice: SliceSize) -> usize {
+    fn largest_pooled(&self, slice: SliceSize) -> usize {
         let usual = LARGEST_POOLED.min(self.growth.largest / 2);
         if self.limit >= 2 * LARGEST_POOLED {
             return usual;

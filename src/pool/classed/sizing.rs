@@ -43,10 +43,9 @@ impl Sizing {
     /// The size of a chunk after the first, under a limit, for spans or blocks of `unit` slices.
     fn later_chunk(self, reserved: usize, left: usize, unit: usize) -> usize {
         // A chunk stays while any block in it does, so it leaves most of the room to forwarded
-        // blocks, for as long as one that is too large to be pooled could fit.
+        // blocks. But one too small to fill a slice with its header would waste the rest of that.
         let growth = self.options.growth;
-        let has_room = left > self.options.largest_pooled(self.slice);
-        let share = if has_room { (left / 4).max(growth.first).min(left) } else { left };
+        let share = (left / 4).max(growth.first).max(Geometry::least_full(self.slice)).min(left);
         let len = growth.next(reserved).min(share);
         if len == left {
             return len;

@@ -15,6 +15,12 @@ impl Geometry {
         (usable + header.div_ceil(slice.bytes() - TAG_BYTES)) * slice.bytes()
     }
 
+    /// The size of the compact chunk whose header just fills one slice.
+    pub(crate) const fn least_full(slice: SliceSize) -> usize {
+        let usable = (slice.bytes() - Chunk::DESCRIPTOR_BYTES - TAG_BYTES) / COMPACT_BYTES;
+        (1 + usable) * slice.bytes()
+    }
+
     /// `within`, for a compact chunk. The header's own slices have no descriptors.
     pub(crate) fn compact_within(len: usize, slice: SliceSize) -> Option<Self> {
         let slices = slice.within(len.min(Chunk::MAX_BYTES));
@@ -41,7 +47,8 @@ impl Span {
     ) -> (usize, usize) {
         let fitting = |bytes: usize| (bytes as u32 / class.size() as u32) as usize;
         let blocks = fitting(bytes).min(slice.bytes().max(512) / 8);
-        let bitmap = if blocks > 64 && is_compact() { blocks.div_ceil(64) * 8 } else { 0 };
+        // The test that is the same for every class goes first, since it is the one to predict well.
+        let bitmap = if is_compact() && blocks > 64 { blocks.div_ceil(64) * 8 } else { 0 };
         (if bitmap > 0 { blocks.min(fitting(bytes - bitmap)) } else { blocks }, bitmap)
     }
 

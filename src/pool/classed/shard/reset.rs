@@ -4,18 +4,21 @@ use super::{Shard, VACANT};
 use crate::block::{SizeClass, annotate};
 
 impl Shard {
-    /// Frees every block. The open spans stay with their classes, unless they could stand
-    /// in the way of a block of three quarters of a bounded pool.
+    /// Frees every block. The open spans stay with their classes, unless they could stand in the way
+    /// of too much of a bounded pool.
     ///
     /// # Safety
     /// None of the blocks is used again.
     #[inline]
     pub(crate) unsafe fn reset(&self) {
         self.used.for_each(|class| self.caches[class].rewind());
-        let usable = self.pages.usable_slices();
-        let keeps_spans = self.pages.reserved_bytes() <= self.bound.get() / 4
-            || self.has_run(usable - usable / 4);
-        if !keeps_spans || !self.listed.is_empty() || self.large.totals() != [0, 0] {
+        let all_are_open = self.listed.is_empty() && self.large.totals() == [0, 0];
+        // Opening spans is most of the cost of a short request. A long one has less to gain from
+        // keeping them, and leaves them further in, where they cut off more.
+        let (usable, part) = (self.pages.usable_slices(), if all_are_open { 4 } else { 16 });
+        let keeps_spans = self.pages.reserved_bytes() <= self.bound.get() / part
+            || self.has_run(usable - usable / part);
+        if !keeps_spans || !all_are_open {
             // SAFETY: passed on to the caller.
             unsafe { self.vacate(keeps_spans) };
         }
