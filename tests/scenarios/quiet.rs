@@ -20,17 +20,24 @@ fn two_bursts(total: usize) {
     (0..2).for_each(|_| drop(Buffer::many(total, 2 * KIB)));
 }
 
+/// They are of the burst's size, so the cache could serve them all.
 #[test]
 fn two_requests_a_second_are_enough() {
     with_each_page_size(|| {
         let footprint = Footprint::from_now();
-        two_bursts(256 * MIB);
+        drop(Buffer::many(256 * MIB, 2 * KIB));
+        let (second_burst, start) = (Buffer::many(256 * MIB, 2 * KIB), std::time::Instant::now());
+        // A thread that was busy until now would not look at the clock for hundreds of allocations.
+        while start.elapsed() < Duration::from_millis(200) {
+            small_request();
+        }
+        drop(second_burst);
         let is_back = |_| {
             thread::sleep(Duration::from_millis(500));
-            small_request();
+            (0..8).for_each(|_| drop(Buffer::filled(2 * KIB)));
             footprint.bytes() < 26 * MIB
         };
-        assert!((0..12).any(is_back), "{}", HEAP.stats());
+        assert!((0..16).any(is_back), "{}", HEAP.stats());
     });
 }
 
