@@ -8,6 +8,7 @@ use crate::report::FirstFault;
 
 /// How often the heap is swept, and a cache in use gives back its blocks.
 pub(super) const PERIOD_MILLIS: u32 = 250;
+/// A request may look at every shard before the heap grows, so their number is bounded.
 pub(super) const MOST_SHARDS: usize = 64;
 
 /// The lower tiers are split into *shards*, each with a page heap and a central list for each class.

@@ -134,13 +134,9 @@ pub unsafe trait Pooled: Cached + Accounts {
 
 /// Where a pool's memory comes from, and the counts of it. No method unwinds.
 pub trait Accounts {
-    /// Releases what memory it can, so that a refused request is worth another try.
-    fn reclaim(&self) {}
-
     /// Gives a refused request its last try.
     #[inline(always)]
     fn retry<R>(&self, request: Request, attempt: impl Fn(Request) -> Option<R>) -> Option<R> {
-        self.reclaim();
         attempt(request)
     }
 

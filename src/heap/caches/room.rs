@@ -12,6 +12,7 @@ use core::cell::Cell;
 use crate::block::SizeClass;
 use crate::memory::{Limit, os};
 
+/// With half of this, churn of 32 to 256 KiB keeps missing the cache. Twice is mostly held by sleepers.
 const BUDGET_PER_PROCESSOR: usize = 16 << 20;
 /// A small heap may have two processors' worth. Beyond that the budget follows the heap, since a container
 /// may have far fewer processors than it can see.
@@ -20,6 +21,7 @@ const SMALL_BUDGET: usize = 2 * BUDGET_PER_PROCESSOR;
 const ALWAYS_ALLOWED: usize = 32 << 10;
 /// A cache with more room than this gives its blocks back before the heap grows for it.
 pub(super) const LARGE_CACHE: usize = 4 << 20;
+/// The most room for one class, which leaves most of a cache's slots to the others.
 pub(super) const MOST_BLOCKS: u16 = 2048;
 /// The most that moves to or from a central list at once, unless the class has earned more.
 const BATCH_BYTES: usize = 64 << 10;

@@ -32,6 +32,7 @@ fn plain_block(address: usize, class: SizeClass) -> Option<Block> {
 /// The memory is the caller's, in a chunk, and not needed again. `to` is another block, as long.
 #[cold]
 unsafe fn drain(from: NonNull<[u8]>, to: *mut u8) {
+    // All that the copy adds to the peak, and enough to make the calls cheap.
     const PIECE: usize = 2 * os::huge_pages::BYTES;
     let mut done = 0;
     while done < from.len() {

@@ -10,6 +10,7 @@ use core::ptr::{self, NonNull};
 use crate::memory::os;
 use crate::span::{SliceSize, Tag};
 
+/// Larger slices would need fewer tags, but each class in use holds at least one.
 pub(in crate::heap) const SLICE: SliceSize = SliceSize::MAX;
 
 const LEAF_TAGS: usize = 1 << (u32::BITS - SLICE.bytes().ilog2());

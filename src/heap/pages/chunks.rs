@@ -13,6 +13,7 @@ use crate::memory::os::{self, huge_pages};
 use crate::report::Stats;
 use crate::span::{Chunk, Geometry, Run, Vacancy};
 
+/// A chunk is a small part of a region, or it would often lie in two, and of a 32-bit address space.
 const GROWTH: Growth = Growth {
     first: HUGE_PAGE,
     factor: 2,

@@ -8,6 +8,7 @@ use super::address_map::SLICE;
 use crate::memory::os::Instant;
 use crate::span::Epoch;
 
+/// Runs merge only if they fell vacant in one epoch, which is about the time between sweeps.
 const EPOCH_MILLIS: u32 = 256;
 /// Memory that stays vacant for this many epochs is released.
 const IDLE_EPOCHS: u16 = 6;

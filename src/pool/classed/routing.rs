@@ -157,8 +157,9 @@ unsafe impl<P: Exclusion, B: Backing> Pooled for ClassedPool<P, B> {
 
 impl<P: Exclusion, B: Backing> Accounts for ClassedPool<P, B> {
     #[cold]
-    fn reclaim(&self) {
+    fn retry<R>(&self, request: Request, attempt: impl Fn(Request) -> Option<R>) -> Option<R> {
         self.trim();
+        attempt(request)
     }
 
     fn limit(&self) -> Option<&Limit> {
