@@ -96,6 +96,8 @@ mod system {
     use windows_sys::Win32::System::Environment::{GetCurrentDirectoryW, GetEnvironmentVariableW};
 
     use super::{OsString, Text};
+    // At exit, a library's handlers run after the other threads were ended, whatever they held.
+    pub(in super::super) use crate::memory::os::RtlDllShutdownInProgress as has_lost_threads;
 
     pub(super) type Unit = u16;
 
@@ -125,20 +127,6 @@ mod system {
             safe fn atexit(handler: extern "C" fn()) -> c_int;
         }
         atexit(handler);
-    }
-
-    /// At exit, a library's handlers run after the other threads were ended, whatever they held.
-    pub(in super::super) fn has_lost_threads() -> bool {
-        // SAFETY: this is the function's signature, and it only reads a flag. windows-sys lacks it.
-        #[cfg_attr(not(target_arch = "x86"), link(name = "ntdll", kind = "raw-dylib"))]
-        #[cfg_attr(
-            target_arch = "x86",
-            link(name = "ntdll", kind = "raw-dylib", import_name_type = "undecorated")
-        )]
-        unsafe extern "system" {
-            safe fn RtlDllShutdownInProgress() -> bool;
-        }
-        RtlDllShutdownInProgress()
     }
 }
 

@@ -20,6 +20,8 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::time::Duration;
 
 pub(crate) use last_error::{keeping_last_error, with_local};
+#[cfg(all(windows, not(miri), feature = "profile"))]
+pub(crate) use platform::RtlDllShutdownInProgress;
 pub(crate) use platform::{CAN_FENCE, ExitHook, MAPS_MEMORY, Thread};
 pub(crate) use stderr::write_stderr;
 pub(crate) use system::SystemAllocator;

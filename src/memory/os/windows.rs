@@ -150,7 +150,7 @@ static DESTRUCTOR: extern "system" fn(*mut c_void, u32, *mut c_void) = {
     link(name = "ntdll", kind = "raw-dylib", import_name_type = "undecorated")
 )]
 unsafe extern "system" {
-    safe fn RtlDllShutdownInProgress() -> bool;
+    pub(crate) safe fn RtlDllShutdownInProgress() -> bool;
 }
 
 type Callback = unsafe extern "C" fn(*mut c_void);
