@@ -13,3 +13,10 @@ pub(crate) use watched::{
 #[cfg(not(feature = "__explore"))]
 #[inline(always)]
 pub(crate) fn may_switch_threads() {}
+
+/// Lowers a count by `amount`, or to zero. Returns by how much.
+pub(crate) fn take_from(count: &AtomicUsize, amount: usize) -> usize {
+    let subtract = |count: usize| (amount > 0).then(|| count.saturating_sub(amount));
+    let before = count.fetch_update(Ordering::Relaxed, Ordering::Relaxed, subtract);
+    before.map_or(0, |count| count.min(amount))
+}

@@ -7,6 +7,8 @@ pub struct Limit {
     charged: AtomicUsize,
     held: AtomicUsize,
     peak: AtomicUsize,
+    /// What has been forwarded beyond the limit, and is in none of the other counts.
+    pub(crate) exempt: AtomicUsize,
     /// The complement of the most that may be charged, so that no limit is all zeros.
     most: AtomicUsize,
 }
@@ -22,8 +24,8 @@ pub(crate) struct Charge<'a> {
 
 impl Limit {
     pub(crate) const fn new(most: usize) -> Self {
-        let [charged, held, peak] = [const { AtomicUsize::new(0) }; _];
-        Self { charged, held, peak, most: AtomicUsize::new(!most) }
+        let [charged, held, peak, exempt] = [const { AtomicUsize::new(0) }; _];
+        Self { charged, held, peak, exempt, most: AtomicUsize::new(!most) }
     }
 
     #[inline]

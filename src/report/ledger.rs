@@ -1,6 +1,6 @@
 //! The counters and the misuse policy that every allocator has. Only slow paths touch them.
 
-use crate::memory::atomic::{AtomicUsize, Ordering::Relaxed};
+use crate::memory::atomic::{AtomicUsize, Ordering::Relaxed, take_from};
 use core::alloc::Layout;
 
 use super::misuse::{Fault, FirstFault, MisuseKind, Report};
@@ -10,8 +10,6 @@ use super::stats::Stats;
 pub struct Ledger {
     forwarded_requests: AtomicUsize,
     forwarded_bytes: AtomicUsize,
-    /// What has been forwarded beyond the limit, and is left out of the statistics.
-    exempt_bytes: AtomicUsize,
     failures: AtomicUsize,
     rejected_frees: AtomicUsize,
     policy: Policy,
@@ -32,17 +30,11 @@ fn swap_proxy(_proxy: Proxy) -> Proxy {
     None
 }
 
-fn take_from(count: &AtomicUsize, bytes: usize) -> usize {
-    let subtract = |held: usize| (bytes > 0).then(|| held.saturating_sub(bytes));
-    count.fetch_update(Relaxed, Relaxed, subtract).map_or(0, |held| held.min(bytes))
-}
-
 impl Ledger {
     pub(crate) const fn new(action: OnMisuse) -> Self {
         Self {
             forwarded_requests: AtomicUsize::new(0),
             forwarded_bytes: AtomicUsize::new(0),
-            exempt_bytes: AtomicUsize::new(0),
             failures: AtomicUsize::new(0),
             rejected_frees: AtomicUsize::new(0),
             policy: Policy::new(action),
@@ -71,15 +63,6 @@ impl Ledger {
     /// Returns the bytes taken off the count, which a foreign block must not drive below zero.
     pub(crate) fn count_returned(&self, bytes: usize) -> usize {
         take_from(&self.forwarded_bytes, bytes)
-    }
-
-    pub(crate) fn count_exempt(&self, added_bytes: usize) {
-        self.exempt_bytes.fetch_add(added_bytes, Relaxed);
-    }
-
-    /// Likewise returns the bytes taken off that count.
-    pub(crate) fn count_exempt_returned(&self, bytes: usize) -> usize {
-        take_from(&self.exempt_bytes, bytes)
     }
 
     pub(crate) fn count_failure(&self) {

@@ -7,6 +7,7 @@ use super::plausible::is_plausible;
 use super::pooled::{Fallback, Pooled, Request};
 use super::raw::Zeroing;
 use crate::memory::Charge;
+use crate::memory::atomic::{Ordering::Relaxed, take_from};
 use crate::report::{Fault, MisuseKind};
 
 /// Makes a call that adds `added` bytes to the fallback's, and keeps the books.
@@ -28,7 +29,7 @@ unsafe fn forward(
     let start = NonNull::new(call())?;
     charge.into_iter().for_each(Charge::confirm);
     pool.ledger().count_forwarded(charged);
-    pool.ledger().count_exempt(added - charged);
+    pool.limit().filter(|_| charged < added).map(|limit| limit.exempt.fetch_add(added, Relaxed));
     // SAFETY: passed on to the caller.
     unsafe { fallback.note_served(start, request) };
     Some(NonNull::slice_from_raw_parts(start, request.layout.size()))
@@ -42,10 +43,10 @@ fn counted_bytes(fallback: &impl Fallback, ptr: *mut u8, layout: Layout) -> usiz
 /// A block does not show whether it was exempt. So its bytes come off the likelier count, and the rest
 /// off the other, which keeps their sum true.
 fn count_returned(pool: &impl Pooled, bytes: usize) {
-    let ledger = pool.ledger();
-    let rest = bytes - if pool.is_exempt(bytes) { ledger.count_exempt_returned(bytes) } else { 0 };
-    let charged = ledger.count_returned(rest);
-    ledger.count_exempt_returned(rest - charged);
+    let from_exempt = |bytes| pool.limit().map_or(0, |limit| take_from(&limit.exempt, bytes));
+    let rest = bytes - if pool.is_exempt(bytes) { from_exempt(bytes) } else { 0 };
+    let charged = pool.ledger().count_returned(rest);
+    from_exempt(rest - charged);
     pool.limit().inspect(|limit| limit.refund(charged));
 }
 
