@@ -6,7 +6,7 @@ use blockpool::__testing::pretend_page_size;
 
 use crate::block::{Block, any_size};
 use crate::probe::{assert_all_returned, count_mappings, held_bytes, mappings};
-use crate::support::child::{isolated, isolated_case};
+use crate::support::child::{is_emulated, isolated, isolated_case};
 use crate::support::threads::eventually;
 use crate::support::{Random, layout};
 use crate::{HEAP, KIB, MIB};
@@ -40,6 +40,9 @@ fn a_burst_is_given_back_with_no_call() {
 
 #[test]
 fn a_repeated_burst_is_kept_and_then_given_back_during_light_work() {
+    if is_emulated() {
+        return eprintln!("skipped: a burst would age while it is freed");
+    }
     isolated(|| {
         let before = footprint();
         // The second round is enough, unless the machine stalls for seconds.
@@ -115,8 +118,8 @@ fn hovering_at_a_chunk_and_span_boundary_asks_nothing_of_the_system() {
             }
             // That block is the first of a new span in a new chunk.
             blocks.pop();
-            let state = || (mappings(), HEAP.stats().reserved_bytes, held_bytes());
-            let (before, layout) = (state(), layout(size, 1));
+            let state = || (mappings(), HEAP.stats().reserved_bytes);
+            let (before, held, layout) = (state(), held_bytes(), layout(size, 1));
             #[cfg(target_os = "linux")]
             let faults = crate::support::proc::page_faults();
             for _ in 0..1_000_000 {
@@ -132,6 +135,8 @@ fn hovering_at_a_chunk_and_span_boundary_asks_nothing_of_the_system() {
             #[cfg(target_os = "linux")]
             assert!(crate::support::proc::page_faults() - faults < 200);
             assert_eq!(state(), before);
+            // On a slow machine, the rest of the new chunk goes back for its age.
+            assert!(held_bytes() <= held);
         });
     }
 }

@@ -84,6 +84,9 @@ fn an_unload_ends_the_background_thread_whether_it_works_or_sleeps() {
 fn an_unload_gives_back_what_is_not_live() {
     use crate::support::proc::resident_bytes;
 
+    if crate::support::child::is_emulated() {
+        return eprintln!("skipped: the figures would be the emulator's");
+    }
     isolated(|| {
         let load_and_use = || {
             let (handle, pooled_blocks) = load(&library());
