@@ -1,7 +1,7 @@
 //! Operation sequences against the shadow model. The first byte chooses the allocator form.
 //!
 //! ```sh
-//! RUSTC_BOOTSTRAP=1 cargo fuzz run --fuzz-dir tests/fuzz operations -- -max_total_time=300
+//! RUSTC_BOOTSTRAP=1 cargo fuzz run --fuzz-dir tests/fuzz operations -- -max_total_time=300 -len_control=0
 //! ```
 
 #![no_main]
