@@ -82,6 +82,8 @@ fn a_loop_of_requests_frees_everything_and_soon_needs_no_more_chunks() {
         let mut reserved = Vec::new();
         for round in 0..12 {
             request(&pool, round % 3);
+            // The request may happen to free all of its own forwarded blocks.
+            pool.allocate(layout(2 << 20, 8)).unwrap();
             let before = pool.stats();
             assert!(before.live_blocks > 0 && before.forwarded_bytes > 0);
             reset(&mut pool);

@@ -76,7 +76,7 @@ fn a_step_ends_early_when_the_system_is_slow() {
         false
     }
     isolated(|| {
-        let mut buffers = Vec::from_iter((0..8).map(|_| Buffer::untouched(16 * MIB)));
+        let mut buffers = Vec::from_iter((0..10).map(|_| Buffer::untouched(12 * MIB)));
         // SAFETY: `dawdle` neither allocates nor panics.
         unsafe { refuse_requests(Some(dawdle)) };
         let mut small = None;

@@ -129,7 +129,8 @@ fn a_limit_on_addresses_or_data_is_left_to_the_program() {
             // The system refuses this, after the heap has found the addresses for it.
             let hoard =
                 Vec::from_iter(std::iter::from_fn(|| Buffer::if_granted(3 * MIB)).take(200));
-            assert!((130..160).contains(&hoard.len()), "{}", HEAP.stats());
+            let least = if usize::BITS > 32 { 130 } else { 115 };
+            assert!((least..160).contains(&hoard.len()), "{}", HEAP.stats());
             drop(hoard);
             // SAFETY: there is no other thread.
             assert_eq!(unsafe { HEAP.audit() }, Ok(()));
@@ -150,7 +151,9 @@ fn what_is_accessible_is_little_more_than_what_is_used() {
             Buffer::many(10 * MIB, MIB),
         );
         let added = (field("self/status", "VmData:") - before) * KIB;
-        assert!(added < 80 * MIB && HEAP.stats().reserved_bytes > 80 * MIB, "{added}");
+        assert!(added < 80 * MIB, "{added}");
+        // Chunks are short in a 32-bit process, so there little is reserved either.
+        assert!(HEAP.stats().reserved_bytes > 80 * MIB || usize::BITS == 32);
         Ok(())
     });
 }

@@ -45,10 +45,11 @@ fn the_limit_can_be_read_back() {
 fn it_is_called_once_for_each_refusal_under_a_limit() {
     isolated(|| {
         HEAP.set_on_limit(Some(note));
-        assert!(Buffer::if_granted(isize::MAX as usize).is_none());
+        // With no limit it is not called, even where the system refuses this.
+        let failures = usize::from(Buffer::if_granted(isize::MAX as usize).is_none());
         let _all = fill();
         assert!(Buffer::if_granted(2 * LIMIT).is_none());
-        assert_eq!((requests(), HEAP.stats().failures), (vec![MIB, KIB, 2 * LIMIT], 4));
+        assert_eq!((requests(), HEAP.stats().failures), (vec![MIB, KIB, 2 * LIMIT], failures + 3));
         HEAP.set_on_limit(None);
         assert!(Buffer::if_granted(MIB).is_none() && requests().len() == 3);
     });
