@@ -129,7 +129,9 @@ fn a_limit_on_addresses_or_data_is_left_to_the_program() {
             // The system refuses this, after the heap has found the addresses for it.
             let hoard =
                 Vec::from_iter(std::iter::from_fn(|| Buffer::if_granted(3 * MIB)).take(200));
-            let least = if usize::BITS > 32 { 130 } else { 115 };
+            // glibc serves some of them, from addresses that it reserved before.
+            let has_arena = cfg!(all(target_env = "gnu", target_pointer_width = "64"));
+            let least = if has_arena { 130 } else { 115 };
             assert!((least..160).contains(&hoard.len()), "{}", HEAP.stats());
             drop(hoard);
             // SAFETY: there is no other thread.
