@@ -14,8 +14,9 @@ const SLICE: usize = 32 * KIB;
 const LONGEST_SPAN: usize = 1152 * KIB;
 /// A block that grows beyond this may be held twice for a moment.
 const HUGE: usize = 128 * MIB;
-/// The header of a chunk of 256 MiB, which is about 0.3% of it.
-const USUAL_HEADER: usize = 832 * KIB;
+/// What a chunk's header can keep resident is less than this part of the chunk.
+const HEADER_PART: usize = 315;
+const USUAL_HEADER: usize = 256 * MIB / HEADER_PART;
 
 /// The largest header of a chunk that is mapped for a block. A huge one gets room to grow.
 fn header(layout: Layout) -> usize {
@@ -90,8 +91,9 @@ impl Budget {
     fn overhead(&self, blocks: usize, longest_span: usize) -> usize {
         // A cache that is taken back may keep a block that its owner is pushing or popping.
         let strays = if longest_span > 0 { self.threads } else { 0 };
-        let headers = ((blocks + strays) * self.largest_header)
-            .min(system::most_mapped_bytes() / 256 + self.largest_header);
+        // Chunks grow with their shard, so any block may be left alone in the longest.
+        let header = self.largest_header.max(system::longest_mapping() / HEADER_PART);
+        let headers = ((blocks + strays) * header).min(system::most_mapped_bytes() / 256 + header);
         let bitmaps = if longest_span > 0 { MIB / 2 } else { 0 };
         strays * longest_span + headers + bitmaps
     }

@@ -35,6 +35,7 @@ struct System {
     refusals: u64,
     mapped_bytes: usize,
     most_mapped_bytes: usize,
+    longest_mapping: usize,
 }
 
 static SYSTEM: Shared<System> = Shared::new();
@@ -44,7 +45,7 @@ pub fn begin(mut rng: Rng) {
     let refuse_one_in =
         [(); CALLS].map(|()| (refuses && rng.bool()).then(|| rng.scale(1, 32) as u64));
     event!("processors: {processors}, odds of refusals: {refuse_one_in:?}");
-    let (refusals, mapped_bytes, most_mapped_bytes) = (0, 0, 0);
+    let (refusals, mapped_bytes, most_mapped_bytes, longest_mapping) = (0, 0, 0, 0);
     SYSTEM.set(System {
         rng,
         processors,
@@ -52,6 +53,7 @@ pub fn begin(mut rng: Rng) {
         refusals,
         mapped_bytes,
         most_mapped_bytes,
+        longest_mapping,
     });
 }
 
@@ -79,10 +81,15 @@ pub fn most_mapped_bytes() -> usize {
     SYSTEM.with(|system| system.most_mapped_bytes)
 }
 
+pub fn longest_mapping() -> usize {
+    SYSTEM.with(|system| system.longest_mapping)
+}
+
 fn note_mapped(change: isize) {
     SYSTEM.with(|system| {
         system.mapped_bytes = system.mapped_bytes.saturating_add_signed(change);
         system.most_mapped_bytes = system.most_mapped_bytes.max(system.mapped_bytes);
+        system.longest_mapping = system.longest_mapping.max(change.try_into().unwrap_or(0));
     });
 }
 
