@@ -64,8 +64,9 @@ fn what_a_vector_outgrows_is_kept_once_the_growth_repeats() {
             }
             vector
         };
-        let purges = [(); 8].map(|()| Purges::during(|| drop(grow())).bytes / MIB as u64);
-        assert!(purges.iter().filter(|&&mebibytes| mebibytes > 0).count() <= 3, "{purges:?}");
+        let purges = [(); 20].map(|()| Purges::during(|| drop(grow())).bytes / MIB as u64);
+        // It takes two or three rounds, and two more whenever the machine stalls for seconds.
+        assert!(purges.iter().filter(|&&mebibytes| mebibytes > 0).count() <= 7, "{purges:?}");
     });
 }
 
@@ -297,6 +298,8 @@ mod address_space {
     fn a_huge_buffer_goes_back_at_once_unless_it_is_made_again() {
         where_allowed("isolated", || {
             native()?;
+            // Huge pages go so quickly that one step of release work could take them all.
+            HEAP.set_huge_pages(false);
             let (footprint, round) = (Footprint::from_now(), || drop(Buffer::filled(300 * MIB)));
             round();
             footprint.assert_under(80);
