@@ -51,7 +51,7 @@ fn request(pool: &impl Allocator, seed: u64) {
             1..5 => 100_000,
             _ => 1 + random.below(150),
         };
-        let own = layout(size, if random.below(20) == 0 { 8192 } else { 8 });
+        let own = layout(size, if random.below(20) == 0 { 8192 } else { BLOCK.align() });
         let old = (step % 3 == 2).then(|| live.swap_remove(random.below(live.len())));
         // SAFETY: each block is live, and has the layout given.
         unsafe {
