@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use crate::buffer::{Buffer, small_request};
-use crate::support::child::{isolated, survives_fork};
+use crate::support::child::{is_emulated, isolated, survives_fork};
 use crate::support::threads::on_threads;
 use crate::{HEAP, KIB};
 
@@ -73,7 +73,8 @@ fn a_handler_may_wait_for_a_mutex_under_which_another_allocates() {
     thread_local!(static GUARD: Cell<Option<MutexGuard<'static, ()>>> = const { Cell::new(None) });
     isolated(|| {
         HANDLERS[ORDINARY].set([|| GUARD.set(MUTEX.lock().ok()), || GUARD.set(None)]).unwrap();
-        fork_beside(300, || {
+        // Under QEMU each fork is slower than the last, and 300 can pass the deadline.
+        fork_beside(if is_emulated() { 30 } else { 300 }, || {
             let _guard = MUTEX.lock();
             use_the_heap();
         });
@@ -98,6 +99,9 @@ fn handlers_may_allocate_whether_they_run_inside_or_outside_those_of_the_heap() 
 
 #[test]
 fn the_first_allocation_may_come_in_the_middle_of_a_fork() {
+    if is_emulated() {
+        return eprintln!("skipped: QEMU can deadlock if one thread forks as another opens a file");
+    }
     isolated(|| {
         let dawdle: [fn(); 2] = [|| thread::sleep(Duration::from_micros(50)), || ()];
         HANDLERS.iter().for_each(|handlers| handlers.set(dawdle).unwrap());
