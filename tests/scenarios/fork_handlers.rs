@@ -8,6 +8,7 @@ use std::time::Duration;
 use crate::buffer::{Buffer, small_request};
 use crate::support::child::{is_emulated, isolated, survives_fork};
 use crate::support::threads::on_threads;
+use crate::watch::where_allowed;
 use crate::{HEAP, KIB};
 
 /// What a pair of handlers does before a fork, and after it on both sides.
@@ -99,10 +100,10 @@ fn handlers_may_allocate_whether_they_run_inside_or_outside_those_of_the_heap() 
 
 #[test]
 fn the_first_allocation_may_come_in_the_middle_of_a_fork() {
-    if is_emulated() {
-        return eprintln!("skipped: QEMU can deadlock if one thread forks as another opens a file");
-    }
-    isolated(|| {
+    where_allowed("isolated", || {
+        if is_emulated() {
+            return Err("QEMU can deadlock if one thread forks as another opens a file");
+        }
         let dawdle: [fn(); 2] = [|| thread::sleep(Duration::from_micros(50)), || ()];
         HANDLERS.iter().for_each(|handlers| handlers.set(dawdle).unwrap());
         // Each of these processes inherits an unused heap.
@@ -119,5 +120,6 @@ fn the_first_allocation_may_come_in_the_middle_of_a_fork() {
                 });
             }));
         }
+        Ok(())
     });
 }

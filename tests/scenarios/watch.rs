@@ -11,7 +11,7 @@ use crate::{HEAP, MIB};
 const SKIPPED: &str = "skipped: ";
 
 /// `child::isolated`, for a body that gives up, with the reason, where the environment forbids it.
-#[cfg_attr(not(target_os = "linux"), expect(dead_code))]
+#[cfg_attr(not(unix), expect(dead_code))]
 pub fn where_allowed(case: &str, body: impl FnOnce() -> Result<(), &'static str>) {
     let body = || body().unwrap_or_else(|reason| eprintln!("{SKIPPED}{reason}"));
     let Some(outcome) = child::run(case, body) else { return };
